@@ -1,0 +1,1 @@
+"""User input in, checked observations out. Private."""

@@ -1,0 +1,1 @@
+"""Likelihood, EM, gradient fits, the search and inference. Private: import from ``mdjax``."""

@@ -1,0 +1,1 @@
+"""Matrix exponentials and powers at many points."""

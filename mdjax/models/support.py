@@ -1,0 +1,20 @@
+"""The kind of data that a model describes."""
+
+from typing import NamedTuple
+
+
+class Support(NamedTuple):
+    """What the data layer needs to know about a model to check data for it.
+
+    Attributes:
+        discrete: Values are whole numbers from 1.
+        variables: The number of columns of ``y``, or ``None`` for a univariate model.
+        signed: For each variable, whether its values may be negative, as under the GEV
+            transform. Zero is then an ordinary value, not an atom or an open lower bound.
+        regression: The model needs covariates.
+    """
+
+    discrete: bool
+    variables: int | None = None
+    signed: tuple[bool, ...] = (False,)
+    regression: bool = False
