@@ -1,1 +1,8 @@
 """User input in, checked observations out. Private."""
+
+from mdjax.data.arguments import MAX_ROWS
+from mdjax.data.design import check_design
+from mdjax.data.observations import Observations, atom_rows, observe
+from mdjax.data.ties import merge_ties
+
+__all__ = ["MAX_ROWS", "Observations", "atom_rows", "check_design", "merge_ties", "observe"]

@@ -1,0 +1,151 @@
+"""The one form that data take inside the library, and the way into it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
+
+from mdjax.data import checks
+from mdjax.data.arguments import Argument, as_argument, check_alignment, check_size, first
+from mdjax.linalg.events import Events
+from mdjax.models.support import Support
+
+
+class Observations(NamedTuple):
+    """Checked data, as NumPy or JAX arrays with rows on axis 0.
+
+    Attributes:
+        y: Shape ``(n,)`` or ``(n, d)``. The value, or where censored its lower bound, which is
+            ``-inf`` for left censoring.
+        censored: Booleans shaped like ``y``. Present whenever ``upper`` is.
+        upper: Shaped like ``y``. The upper bound where censored, and ``y`` elsewhere.
+        entry: Shaped like ``y``. The point of left truncation, or ``-inf`` for none.
+        weights: Shape ``(n,)``.
+        covariates: Shape ``(n, h)``, with no intercept.
+    """
+
+    y: Any
+    censored: Any
+    upper: Any
+    entry: Any
+    weights: Any
+    covariates: Any
+
+    @property
+    def events(self) -> Events:
+        """What is known about each value."""
+        return Events(self.y, self.censored, self.upper)
+
+
+def observe(
+    support: Support,
+    y: Any,
+    *,
+    covariates: Any = None,
+    weights: Any = None,
+    censored: Any = None,
+    upper: Any = None,
+    entry: Any = None,
+    atom: bool = False,
+) -> Observations:
+    """Check a user's arrays, and bring them to the convention of ``Events``.
+
+    Concrete arguments give NumPy arrays, which may share memory with the input and must not be
+    written to. A tracer has only its shape checked. ``atom`` lets discrete data hold exact zeros.
+    """
+    given = {"y": y, "covariates": covariates, "weights": weights}
+    given |= {"censored": censored, "upper": upper, "entry": entry}
+    for name, value in given.items():
+        check_size(name, value)
+    check_alignment(given)
+
+    values = checks.response(support, as_argument("y", y, booleans=False))
+    flags, bounds, entries = (
+        None if given[name] is None else checks.per_value(name, given[name], values)
+        for name in ("censored", "upper", "entry")
+    )
+    signed = _signed(support)
+    is_censored = _censoring(values, flags, bounds)
+    checks.check_values(support, signed, values, is_censored, atom)
+    if entries is not None:
+        checks.check_entry(support, signed, entries, values, is_censored)
+    if bounds is not None and support.discrete:
+        checks.check_counts(bounds)
+
+    lower, top, start = values.values, None, None
+    if bounds is not None:
+        top = bounds.values
+        open_below = ~signed & (lower == 0) & is_censored & (top < np.inf)
+        lower = _open_where(open_below, lower)
+    if entries is not None:
+        start = _open_where(~signed & (entries.values == 0), entries.values)
+    return Observations(
+        y=lower,
+        censored=is_censored if _may_hold(is_censored) else None,
+        upper=top if top is not None and _may_hold(is_censored & (top < np.inf)) else None,
+        entry=start if start is not None and _may_hold(start > -np.inf) else None,
+        weights=checks.weights(weights, len(lower)),
+        covariates=checks.covariates(support, covariates, len(lower)),
+    )
+
+
+def atom_rows(support: Support, observations: Observations) -> Bool[np.ndarray, " n"]:
+    """The rows that are exactly the origin, where a model may have an atom.
+
+    Raises:
+        ValueError: If a row is exactly zero in only some columns, which no model can give.
+    """
+    zero = (np.asarray(observations.y) == 0) & ~_signed(support)
+    if observations.censored is not None:
+        zero &= ~np.asarray(observations.censored)
+    if zero.ndim == 1:
+        return zero
+    origin = zero.all(axis=1)
+    partly = zero & ~origin[:, None]
+    if partly.any():
+        row, column = first(partly)
+        raise ValueError(
+            f"y (column {column}) at row {row} is exactly zero, but the rest of that row is not. "
+            "A multivariate model has an atom only where all its variables are zero together. "
+            "Fit the rows without such zeros, or treat the zeros as left-censored by giving "
+            "them a small positive upper."
+        )
+    return origin
+
+
+def _signed(support: Support) -> np.ndarray:
+    """Which variables may be negative, in a shape that broadcasts against ``y``."""
+    return np.asarray(support.signed, dtype=bool)
+
+
+def _censoring(y: Argument, flags: Argument | None, upper: Argument | None) -> Any:
+    """Where the value is not known exactly, from either description or both."""
+    if flags is not None and flags.concrete:
+        flags.refuse(
+            (flags.values != 0) & (flags.values != 1),
+            "is neither a boolean nor 0 or 1",
+            "Pass true where the value is only known to exceed y, such as status == 1.",
+        )
+    if upper is None:
+        return np.broadcast_to(False, y.values.shape) if flags is None else flags.values != 0
+    upper.refuse(upper.values < y.values, "is below y", "The value lies in (y, upper].")
+    interval = upper.values > y.values
+    if flags is not None:
+        upper.refuse(
+            interval != (flags.values != 0),
+            "contradicts censored",
+            "A censored value needs upper above y, and an exact one needs upper equal to y. "
+            "upper alone says both, so censored can be left out.",
+        )
+    return interval
+
+
+def _may_hold(mask: Any) -> bool:
+    return not isinstance(mask, np.ndarray) or bool(mask.any())
+
+
+def _open_where(mask: Any, bound: Any) -> Any:
+    if not _may_hold(mask):
+        return bound
+    return (np if isinstance(mask, np.ndarray) else jnp).where(mask, -np.inf, bound)

@@ -1,0 +1,57 @@
+"""Merging identical rows, so that each is evaluated once."""
+
+import numpy as np
+from jaxtyping import Int
+
+from mdjax.data.observations import Observations
+
+# Up to this many distinct values, a binary search stays in cache and beats an indirect sort.
+_FEW_LEVELS = 4096
+
+
+def merge_ties(observations: Observations) -> Observations:
+    """Sort rows by ``y``, merge identical ones by adding weights, and remove weightless ones."""
+    weights = np.asarray(observations.weights)
+    fields = {
+        name: np.asarray(value)
+        for name, value in observations._asdict().items()
+        if value is not None and name != "weights"
+    }
+    if not weights.all():
+        kept = weights > 0
+        weights, fields = weights[kept], {name: value[kept] for name, value in fields.items()}
+    columns = [column for value in fields.values() for column in value.reshape(len(value), -1).T]
+
+    if len(columns) == 1 and weights.min() == weights.max():
+        y, counts = np.unique(columns[0], return_counts=True)
+        y = y.reshape(-1, *fields["y"].shape[1:])
+        return observations._replace(y=y, weights=counts * weights[0])
+
+    key = columns[0] if len(columns) == 1 else _row_codes(columns)
+    order = np.argsort(key)
+    key = key[order]
+    starts = np.flatnonzero(np.concatenate([[True], key[1:] != key[:-1]]))
+    rows = order[starts]
+    merged = {name: value[rows] for name, value in fields.items()}
+    return observations._replace(weights=np.add.reduceat(weights[order], starts), **merged)
+
+
+def _row_codes(columns: list[np.ndarray]) -> Int[np.ndarray, " n"]:
+    """One integer for each row, in the rows' lexicographic order."""
+    codes, size = _ranks(columns[0])
+    distinct = size
+    for column in columns[1:]:
+        if distinct == len(codes):
+            break
+        ranks, distinct = _ranks(column)
+        if size * distinct > np.iinfo(np.int64).max:
+            codes, size = _ranks(codes)
+        codes, size = codes * distinct + ranks, size * distinct
+    return codes
+
+
+def _ranks(column: np.ndarray) -> tuple[Int[np.ndarray, " n"], int]:
+    levels = np.unique(column)
+    if len(levels) <= _FEW_LEVELS:
+        return np.searchsorted(levels, column), len(levels)
+    return np.unique(column, return_inverse=True)[1], len(levels)
