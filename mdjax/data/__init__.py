@@ -2,7 +2,18 @@
 
 from mdjax.data.arguments import MAX_ROWS
 from mdjax.data.design import check_design
+from mdjax.data.encoding import Encoding
+from mdjax.data.frames import read
 from mdjax.data.observations import Observations, atom_rows, observe
 from mdjax.data.ties import merge_ties
 
-__all__ = ["MAX_ROWS", "Observations", "atom_rows", "check_design", "merge_ties", "observe"]
+__all__ = [
+    "MAX_ROWS",
+    "Encoding",
+    "Observations",
+    "atom_rows",
+    "check_design",
+    "merge_ties",
+    "observe",
+    "read",
+]

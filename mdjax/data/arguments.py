@@ -14,7 +14,7 @@ import numpy as np
 
 MAX_ROWS = 10**8
 
-_MISSING = "Remove or fill in the rows with missing values; none is dropped for you."
+MISSING_REMEDY = "Remove or fill in the rows with missing values; none is dropped for you."
 _DURATIONS = "Convert them to numbers in a unit of your choice: x / np.timedelta64(1, 'D') for days"
 _POLARS_DURATIONS = "or x.dt.total_seconds() / 86400 in polars."
 
@@ -114,6 +114,8 @@ def as_argument(name: str, value: Any, *, booleans: bool = True) -> Argument:
         value: Anything that holds numbers.
         booleans: Whether true and false count as 1 and 0.
     """
+    if isinstance(value, Argument):
+        return value
     check_size(name, value)
     if is_frame(value):
         return _from_frame(name, value, booleans)
@@ -142,16 +144,19 @@ def as_argument(name: str, value: Any, *, booleans: bool = True) -> Argument:
     missing = np.isnan(argument.values)
     if np.ma.isMaskedArray(value):
         missing = missing | np.ma.getmaskarray(value)
-    argument.refuse(missing, "is missing", _MISSING)
+    argument.refuse(missing, "is missing", MISSING_REMEDY)
     return argument
 
 
+def columns_of(frame: Any) -> list[tuple[Any, Any]]:
+    """The labels and columns of anything that ``is_frame``."""
+    if is_from("polars", frame, "DataFrame"):
+        return [(column.name, column) for column in frame.get_columns()]
+    return list(frame.items())
+
+
 def _from_frame(name: str, frame: Any, booleans: bool) -> Argument:
-    series = (
-        [(column.name, column) for column in frame.get_columns()]
-        if is_from("polars", frame, "DataFrame")
-        else list(frame.items())
-    )
+    series = columns_of(frame)
     if not series:
         return Argument(name, np.empty((len(frame), 0)))
     if isinstance(frame, Mapping):

@@ -65,7 +65,7 @@ def covariate_matrix(value: Any) -> Argument:
     """Finite covariates of shape ``(n, h)``. A vector is one column."""
     argument = as_argument("covariates", value)
     if argument.values.ndim > 2:
-        raise ValueError(f"covariates must have shape (n, h), not {argument.values.shape}.")
+        raise ValueError(f"{argument.name} must have shape (n, h), not {argument.values.shape}.")
     if argument.values.ndim < 2:
         argument = argument._replace(values=argument.values.reshape(argument.values.size, 1))
     if argument.concrete:

@@ -79,7 +79,7 @@ def _expm(A: Float[Array, "p p"]) -> Float[Array, "p p"]:
     step = _pade_less_identity(A)
     excess = jnp.diagonal(step)
     start = (_off_diagonal(step), 1 + excess, excess)
-    rest, diagonal, _ = repeat(_square, squarings, start, ())
+    (rest, diagonal, _), _ = repeat(_advance, squarings, (start, squarings.astype(A.dtype)), ())
     result = rest + jnp.diag(diagonal)
     overflowed = jnp.abs(result) >= jnp.finfo(A.dtype).max
     result = jnp.where(overflowed, jnp.where(result > 0, jnp.inf, -jnp.inf), result)
@@ -93,7 +93,15 @@ def _squarings(A: Float[Array, "p p"]) -> Array:
     return jnp.maximum(jnp.ceil(log_norm) - _LOG2_STEP_NORM, 0).astype(jnp.int32)
 
 
-def _square(parts: _Parts, _: Any) -> _Parts:
+def _advance(state: tuple[_Parts, Array], _: Any) -> tuple[_Parts, Array]:
+    """Square if any squarings are left: a batch runs for as long as its largest matrix needs."""
+    parts, left = state
+    # A finished matrix is not squared even in passing, lest an overflow reach the gradient.
+    squared = _square(jax.tree.map(lambda part: jnp.where(left > 0, part, 0), parts))
+    return jax.tree.map(lambda new, old: jnp.where(left > 0, new, old), squared, parts), left - 1
+
+
+def _square(parts: _Parts) -> _Parts:
     """Square a matrix without rounding a diagonal entry near one to one.
 
     That rounding is what makes many squarings harmful: it erases a slow rate beside a fast one.

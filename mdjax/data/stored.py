@@ -1,0 +1,102 @@
+"""A formula's recipe as plain JSON and back. Nothing here parses or runs an expression."""
+
+from typing import Any
+
+import numpy as np
+
+from mdjax.data.factors import Factor, Level
+from mdjax.data.formula import Recipe, Source
+
+
+def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
+    """Dicts, lists, text and finite numbers only."""
+    return {
+        "sources": [
+            {"name": s.name, "numeric": s.numeric, "order": _list_or_none(s.order)}
+            for s in recipe.sources
+        ],
+        "factors": [
+            f._asdict() | {"levels": _list_or_none(f.levels), "state": _state_to_json(f.state)}
+            for f in recipe.factors
+        ],
+        "terms": [list(term) for term in recipe.terms],
+        "borrowed": list(recipe.borrowed),
+    }
+
+
+def recipe_from_json(stored: Any) -> Recipe:
+    """The inverse of ``recipe_to_json``. Anything malformed is a lookup, type or value error."""
+    sources = tuple(
+        Source(_typed(s["name"], str), _typed(s["numeric"], bool), _levels(s["order"]))
+        for s in stored["sources"]
+    )
+    factors = tuple(
+        Factor(
+            label=_typed(f["label"], str),
+            code=_typed(f["code"], str),
+            levels=_levels(f["levels"]),
+            state=_typed(_unpack(f["state"]), dict | None),
+            rowwise=_typed(f["rowwise"], bool),
+        )
+        for f in stored["factors"]
+    )
+    terms = tuple(tuple(_typed(position, int) for position in term) for term in stored["terms"])
+    if any(not 0 <= position < len(factors) for term in terms for position in term):
+        raise ValueError("a term refers to a factor that is not there")
+    return Recipe(sources, factors, terms, tuple(_typed(name, str) for name in stored["borrowed"]))
+
+
+def _typed(value: Any, kind: Any) -> Any:
+    if not isinstance(value, kind):
+        raise TypeError(f"{value!r} is of the wrong type")
+    return value
+
+
+def _list_or_none(levels: tuple[Level, ...] | None) -> list[Level] | None:
+    return None if levels is None else list(levels)
+
+
+def _levels(stored: Any) -> tuple[Level, ...] | None:
+    return None if stored is None else tuple(_typed(v, Level) for v in _typed(stored, list))
+
+
+def _state_to_json(state: Any) -> Any:
+    try:
+        return _pack(state)
+    except TypeError:
+        # A user's own transform may keep any object. The rest of the fit is still worth saving.
+        return None
+
+
+def _pack(value: Any) -> Any:
+    """Tag what JSON would lose: keys that are not text, arrays and floats that are not finite."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not np.isfinite(value):
+        return {"float": repr(value)}
+    if value is None or isinstance(value, Level):
+        return value
+    if isinstance(value, list):
+        return [_pack(entry) for entry in value]
+    if isinstance(value, tuple):
+        return {"tuple": _pack(list(value))}
+    if isinstance(value, dict):
+        return {"dict": [[_pack(key), _pack(entry)] for key, entry in value.items()]}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return {"array": _pack(value.tolist())}
+    raise TypeError(f"{type(value).__name__} is not plain data")
+
+
+def _unpack(stored: Any) -> Any:
+    match stored:
+        case {"float": str(text)}:
+            return float(text)
+        case {"tuple": list(entries)}:
+            return tuple(_unpack(entries))
+        case {"dict": list(pairs)}:
+            return dict(_unpack(pairs))
+        case {"array": entries}:
+            return np.array(_unpack(entries))
+        case list():
+            return [_unpack(entry) for entry in stored]
+    return _typed(stored, Level | None)

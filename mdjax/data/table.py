@@ -1,0 +1,118 @@
+"""One view of pandas frames, polars frames and mappings of columns."""
+
+import difflib
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mdjax.data.arguments import (
+    MISSING_REMEDY,
+    check_alignment,
+    check_size,
+    columns_of,
+    is_frame,
+    is_from,
+)
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+_NAMES_SHOWN = 20
+
+
+class Table:
+    """Named columns of one length. Only those asked for are converted and checked."""
+
+    def __init__(self, data: Any, argument: str = "data") -> None:
+        if not is_frame(data):
+            hint = " Call .collect() on it." if is_from("polars", data, "LazyFrame") else ""
+            raise TypeError(
+                f"{argument} must be a pandas or polars frame, or a dict of columns, not "
+                f"{type(data).__name__}.{hint}"
+            )
+        self.argument = argument
+        pairs = [(str(label), column) for label, column in columns_of(data)]
+        self._columns = dict(pairs)
+        self._counts = Counter(name for name, _ in pairs)
+        self.names = tuple(self._columns)
+        self.index = self._shared_index() if isinstance(data, Mapping) else _index_of(data)
+        check_size(argument, self.index)
+        if len(self.index) == 0:
+            raise ValueError(f"{argument} is empty. Pass at least one row.")
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def column(self, name: str) -> pd.Series:
+        """A column with nothing missing. Numbers are float64, so that arithmetic cannot wrap."""
+        if name not in self._columns:
+            raise ValueError(no_such_column(name, self.names, self.argument))
+        if self._counts[name] > 1:
+            raise ValueError(f"{self.argument} has several columns named {name!r}. Rename them.")
+        series = _as_series(self._columns[name], self.index).rename(name)
+        missing = np.flatnonzero(series.isna())
+        if len(missing):
+            others = f", the first of {len(missing):,} such rows" if len(missing) > 1 else ""
+            raise ValueError(
+                f"Column {name!r} is missing at row {missing[0]}{others}. {MISSING_REMEDY}"
+            )
+        kind = pd.api.types.infer_dtype(series)
+        if kind in _NUMBERS:
+            return series.astype(float)
+        if kind == "boolean":
+            return series.astype(bool)
+        return series.astype(object) if kind == "string" else series
+
+    def select(self, entries: Iterable[Any]) -> pd.DataFrame:
+        """A frame of the named columns. An entry that is no name is repeated in every row."""
+        return pd.concat(
+            [
+                self.column(entry)
+                if isinstance(entry, str)
+                else _as_series(entry, self.index).rename(position)
+                for position, entry in enumerate(entries)
+            ],
+            axis=1,
+        )
+
+    def _shared_index(self) -> pd.Index:
+        vectors = {name: v for name, v in self._columns.items() if pd.api.types.is_list_like(v)}
+        check_alignment({f"{self.argument}[{name!r}]": v for name, v in vectors.items()})
+        lengths = {name: len(v) for name, v in vectors.items() if getattr(v, "ndim", 1)}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"The columns of {self.argument} differ in length: {lengths}.")
+        labelled = [v.index for v in vectors.values() if isinstance(v, pd.Series)]
+        if labelled:
+            return labelled[0]
+        return pd.RangeIndex(max(lengths.values(), default=1 if self.names else 0))
+
+
+def no_such_column(name: str, names: Iterable[str], argument: str) -> str:
+    """The message for a misspelt column."""
+    folded = {candidate.casefold().strip(): candidate for candidate in names}
+    near = difflib.get_close_matches(name.casefold(), folded, n=1)
+    if near:
+        return f"{argument} has no column {name!r}. Did you mean {folded[near[0]]!r}?"
+    shown = ", ".join(map(repr, list(folded.values())[:_NAMES_SHOWN]))
+    more = " and more" if len(folded) > _NAMES_SHOWN else ""
+    return f"{argument} has no column {name!r}. Its columns are {shown}{more}."
+
+
+def _index_of(frame: Any) -> pd.Index:
+    return frame.index if isinstance(frame, pd.DataFrame) else pd.RangeIndex(len(frame))
+
+
+def _as_series(column: Any, index: pd.Index) -> pd.Series:
+    if is_from("polars", column, "Series"):
+        # Through NumPy, because polars needs pyarrow for to_pandas.
+        levels: Any = getattr(column.dtype, "categories", None)
+        is_enum = is_from("polars", levels, "Series")
+        column = column.to_numpy()
+        if is_enum:
+            column = pd.Categorical(column, categories=levels.to_list(), ordered=True)
+    elif isinstance(column, pd.Series):
+        column = column.array
+    elif hasattr(column, "__array_namespace__") and not np.ma.isMaskedArray(column):
+        column = np.asarray(column)[()]
+    return pd.Series(column, index=index)
