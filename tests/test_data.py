@@ -183,6 +183,8 @@ def test_plain_ties():
     assert merged.y.tolist() == [1, 3] and merged.weights.tolist() == [0.5, 1]
     merged = merge_ties(observe(PLAIN, [3, 1, 3, 2], weights=[1, 2, 4, 0]))
     assert merged.y.tolist() == [1, 3] and merged.weights.tolist() == [2, 5]
+    merged = merge_ties(observe(PLAIN, [3, 1], censored=[1, 0], weights=[4, 5]))
+    assert merged.censored.tolist() == [False, True] and merged.weights.tolist() == [5, 4]
 
 
 @pytest.mark.parametrize(("columns", "levels"), [(1, 2), (70, 2), (2, 10**9)])

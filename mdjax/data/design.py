@@ -26,7 +26,7 @@ def check_design(
         matrix = matrix[np.asarray(weights) > 0]
     low, high = matrix.min(axis=0), matrix.max(axis=0)
     size, spread = np.maximum(np.abs(low), np.abs(high)), high / 2 - low / 2
-    for column in np.flatnonzero(spread <= _ROUNDING * size):
+    for column in np.flatnonzero(spread <= _ROUNDING * size).tolist():
         raise ValueError(
             f"The covariate {names[column]!r} is constant ({float(low[column])!r} in every row "
             "that has weight). Remove it: the model has an intercept of its own."
@@ -47,7 +47,7 @@ def check_design(
         tolerance = max(_TOLERANCE, noise[column] + shares @ noise[:column])
         if abs(factor[column, column]) <= tolerance:
             involved = np.flatnonzero(shares >= min(100 * tolerance, shares.max()))
-            others = ", ".join(repr(names[other]) for other in involved)
+            others = ", ".join(repr(names[other]) for other in involved.tolist())
             raise ValueError(
                 f"The covariate {names[column]!r} is collinear with {others}: up to a constant, "
                 "it is a linear combination of them. Remove one of these columns."

@@ -27,12 +27,13 @@ def merge_ties(observations: Observations) -> Observations:
         y = y.reshape(-1, *fields["y"].shape[1:])
         return observations._replace(y=y, weights=counts * weights[0])
 
-    key = columns[0] if len(columns) == 1 else _row_codes(columns)
+    first_decides = len(columns) == 1 or len(np.unique(columns[0])) == len(weights)
+    key = columns[0] if first_decides else _row_codes(columns)
     order = np.argsort(key)
     key = key[order]
     starts = np.flatnonzero(np.concatenate([[True], key[1:] != key[:-1]]))
     rows = order[starts]
-    merged = {name: value[rows] for name, value in fields.items()}
+    merged = {name: value.take(rows, axis=0) for name, value in fields.items()}
     return observations._replace(weights=np.add.reduceat(weights[order], starts), **merged)
 
 
