@@ -1,0 +1,23 @@
+"""Phase-type and other matrix distributions on JAX."""
+
+from mdjax import functional, linalg, transforms
+from mdjax.models.dph import DPH
+from mdjax.models.experts import MixtureOfExperts
+from mdjax.models.freedom import to_unconstrained
+from mdjax.models.iph import IPH
+from mdjax.models.ph import PH
+from mdjax.models.proportional import ProportionalIntensities
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DPH",
+    "IPH",
+    "PH",
+    "MixtureOfExperts",
+    "ProportionalIntensities",
+    "functional",
+    "linalg",
+    "to_unconstrained",
+    "transforms",
+]

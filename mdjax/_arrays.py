@@ -1,5 +1,7 @@
 """Small array helpers that every layer uses."""
 
+import dataclasses
+import reprlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -10,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Module = TypeVar("Module", bound=eqx.Module)
 
 
 def compiled(function: Function) -> Function:
@@ -54,3 +57,41 @@ def safe_log(x: Array) -> Array:
     """``log(x)`` for ``x >= 0``, with a zero gradient where it is ``-inf``."""
     zero = x <= 0
     return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, x)))
+
+
+def replace(module: Module, **changes: Any) -> Module:
+    """A copy of an Equinox module with other fields, skipping its constructor and checks."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):  # type: ignore[arg-type]
+        value = changes[field.name] if field.name in changes else getattr(module, field.name)
+        object.__setattr__(copy, field.name, value)
+    return copy
+
+
+def numbers(name: str, value: Any) -> Any:
+    """``value`` as a float array: from NumPy, so that it can be checked, unless it is traced."""
+    if is_traced(value):
+        return as_float(value)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufO" or (
+            array.dtype.kind == "O" and any(x is None or isinstance(x, str) for x in array.flat)
+        ):
+            raise TypeError
+        return array if array.dtype in (np.float32, np.float64) else array.astype(float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be real numbers in an array of regular shape, got {reprlib.repr(value)}"
+        ) from None
+
+
+def argument(name: str, value: Any) -> Array:
+    """The argument of a method, in any container, as a float array."""
+    return as_float(value if isinstance(value, jax.Array) else numbers(name, value))
+
+
+def entry(name: str, values: np.ndarray, bad: np.ndarray) -> str:
+    """The first bad entry, as in ``S[0, 1] is -2``."""
+    index = tuple(int(i) for i in np.argwhere(bad)[0])
+    where = f"[{', '.join(map(str, index))}]" if index else ""
+    return f"{name}{where} is {values[index]:.9g}"

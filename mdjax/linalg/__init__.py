@@ -1,1 +1,5 @@
-"""Matrix exponentials and powers at many points."""
+"""Matrix exponentials. Only `expm` is public; the modules below are the private kernel."""
+
+from mdjax.linalg.pade import expm
+
+__all__ = ["expm"]

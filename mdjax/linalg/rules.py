@@ -137,7 +137,9 @@ def _jvp(primals: Arrays, tangents: Arrays, *, pair: _Pair) -> tuple[Arrays, Arr
 def _transpose(cotangents: Arrays, *args: Any, pair: _Pair) -> Arrays:
     wanted = tuple(i for i, x in enumerate(args) if ad.is_undefined_primal(x))
     # The function is linear in the unknown arguments, so any value will do for them.
-    known = [jnp.zeros(x.aval.shape, x.aval.dtype) if i in wanted else x for i, x in enumerate(args)]
+    known = [
+        jnp.zeros(x.aval.shape, x.aval.dtype) if i in wanted else x for i, x in enumerate(args)
+    ]
     cotangents = [ad.instantiate_zeros(cotangent) for cotangent in cotangents]
     pulled = _pair_p.bind(*known, *cotangents, pair=_cotangent_pair(pair, known, wanted))
     found = dict(zip(wanted, pulled, strict=True))

@@ -1,0 +1,102 @@
+"""The one primitive behind every density and likelihood: shared matrices at many times."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mdjax.linalg import squaring, table
+from mdjax.linalg.chain import Chain, Stage
+from mdjax.linalg.loops import map_selected
+from mdjax.linalg.step import prepare
+
+# Up to this many rows, a table would cost more than it saves.
+_FEW_ROWS = 64
+
+
+def log_paths(
+    alpha: Float[Array, "*batch p"], branches: Sequence[Sequence[Stage]]
+) -> Float[Array, "*batch"]:
+    """``log sum_i alpha_i prod_j (M_j1 M_j2 ...)_i``, where ``M_jk`` is stage ``k`` of branch ``j``.
+
+    A branch is one run of a chain, and the branches share their first phase. The last stage of
+    each has a single column. A chain may have more states than lead into it: it is then entered
+    through its first ones. Batch axes broadcast, and all rows that share their matrices share
+    the work on them. A negative or infinite time gives ``-inf``, and a NaN gives NaN.
+    """
+    stages = [stage for branch in branches for stage in branch]
+    matrices = jnp.broadcast_shapes(
+        *(x.shape[:-2] for stage in stages for x in (stage.chain.S, stage.chain.exits)),
+        *(stage.ends.shape[:-3] for stage in stages),
+    )
+    shape = jnp.broadcast_shapes(
+        matrices,
+        alpha.shape[:-1],
+        *(jnp.shape(x) for stage in stages for x in (stage.time, stage.choice) if x is not None),
+    )
+    if math.prod(shape) == 0:
+        return jnp.zeros(shape, alpha.dtype)
+    matrices = (1,) * (len(shape) - len(matrices)) + matrices
+    outer = [axis for axis, size in enumerate(matrices) if size > 1]
+    order = outer + [axis for axis in range(len(shape)) if axis not in outer]
+    groups = (math.prod(matrices),) if outer else ()
+
+    def arrange(x: Array, core: int, by_row: bool) -> Array:
+        """Batch axes flattened to (matrices, rows), less those that do not apply."""
+        tail = x.shape[x.ndim - core :]
+        x = jnp.broadcast_to(x, (*(shape if by_row else matrices), *tail))
+        x = x.transpose(*order, *range(len(shape), x.ndim))
+        return x.reshape(*groups, *([-1] if by_row else []), *tail)
+
+    def flatten(stage: Stage) -> Stage:
+        chain, time, ends, choice = stage
+        return Stage(
+            Chain(arrange(chain.S, 2, False), arrange(chain.exits, 2, False), chain.kind),
+            arrange(time.astype(alpha.dtype), 0, True),
+            arrange(ends, 3, False),
+            None if choice is None else arrange(choice.astype(jnp.int32), 0, True),
+        )
+
+    own_start = jnp.broadcast_shapes(alpha.shape[:-1], matrices) != matrices
+    flat = arrange(alpha, 1, own_start), [[flatten(s) for s in branch] for branch in branches]
+    result = (jax.vmap(_log_rows) if outer else _log_rows)(*flat)
+    return result.reshape([shape[axis] for axis in order]).transpose(np.argsort(order).tolist())
+
+
+@jax.jit
+def _log_rows(alpha: Array, branches: list[list[Stage]]) -> Array:
+    """One set of matrices: the table for the rows that it can serve, squaring for the others."""
+    times = [stage.time for branch in branches for stage in branch]
+    usable = jnp.all(jnp.stack([(time >= 0) & (time < jnp.inf) for time in times]), 0)
+    missing = jnp.any(jnp.stack([jnp.isnan(time) for time in times]), 0)
+    missing |= jnp.isnan(alpha.sum(-1))
+    steps = [[prepare(stage.chain, stage.ends) for stage in branch] for branch in branches]
+    clocks = [[(jnp.where(usable, s.time, 0), s.choice) for s in branch] for branch in branches]
+    n = len(usable)
+    if n <= _FEW_ROWS:
+        result = squaring.log_paths(alpha, steps, clocks)
+    else:
+        result, trusted = table.log_paths(alpha, steps, clocks)
+        starts = (alpha, None) if alpha.ndim == 1 else (None, alpha)
+        chunk = int(np.clip(1 << (n // 32).bit_length(), _FEW_ROWS, 1024))
+        rest = map_selected(
+            _squaring,
+            usable & ~trusted,
+            (starts[0], steps),
+            (starts[1], clocks),
+            chunk,
+            alpha.dtype,
+        )
+        result = jnp.where(trusted, result, rest)
+    for branch in branches:
+        for stage in branch:
+            missing |= jnp.isnan(stage.chain.S.sum())
+    return jnp.where(missing, jnp.nan, jnp.where(usable, result, -jnp.inf))
+
+
+@jax.jit
+def _squaring(shared: tuple, rows: tuple) -> Array:
+    return squaring.log_paths(rows[0] if shared[0] is None else shared[0], shared[1], rows[1])

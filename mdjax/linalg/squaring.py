@@ -1,0 +1,163 @@
+"""The sure way to a probability: repeated squaring in log space, for any time and stiffness.
+
+A non-negative matrix is held as the logarithm of each row's sum, and the rows divided by their
+sums: for ``exp(S t)``, the log-survival from each phase and the law of the phase given survival.
+The logarithms are only scale factors and carry no derivative. All of the derivative travels in
+the divided rows, which is why repairing a logarithm changes no gradient.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from mdjax._arrays import dot, einsum, safe_log
+from mdjax.linalg.loops import repeat
+from mdjax.linalg.polynomial import monomials
+from mdjax.linalg.step import Step, split
+from mdjax.linalg.table import Clock
+
+
+class Laws(NamedTuple):
+    """The vectors ``exp(log_mass) * law``, one per column so that work runs along the rows."""
+
+    log_mass: Float[Array, " n"]
+    law: Float[Array, "p n"]
+
+
+def log_paths(alpha: Array, steps: list[list[Step]], clocks: list[list[Clock]]) -> Array:
+    """The kernel's result for every row."""
+    n, p = len(clocks[0][0][0]), alpha.shape[-1]
+    alpha = jnp.broadcast_to(alpha, (n, p)).T
+    if len(steps) == 1:
+        log_mass, law = _follow(alpha, steps[0], clocks[0])
+        result = log_mass + safe_log(law[0])
+    else:
+        every_phase = jnp.repeat(jnp.eye(p, dtype=alpha.dtype), n, axis=1)
+        log_scale = jnp.zeros_like(alpha)
+        for branch, times in zip(steps, clocks, strict=True):
+            tiled = [(jnp.tile(t, p), None if c is None else jnp.tile(c, p)) for t, c in times]
+            log_mass, law = _follow(every_phase, branch, tiled)
+            alpha, log_scale = alpha * law.reshape(p, n), log_scale + log_mass.reshape(p, n)
+        shift, weighted = _weigh(alpha, log_scale)
+        result = shift + safe_log(weighted.sum(0))
+    return jnp.where(result <= _floor(result.dtype), -jnp.inf, result)
+
+
+def _floor(dtype: np.dtype) -> float:
+    """Logarithms stop here, so that their sums stay finite; a result this low reads ``-inf``."""
+    return float(jnp.finfo(dtype).min) / 16
+
+
+def _ceiling(dtype: np.dtype) -> float:
+    """The largest log-ratio that a derivative with respect to a zero entry is followed to.
+
+    Beyond it the derivative would soon overflow and spread NaN, so it is left finite instead.
+    """
+    return float(np.log(jnp.finfo(dtype).max)) / 5
+
+
+def _weigh(law: Array, log_weights: Array) -> tuple[Array, Array]:
+    """``law * exp(log_weights)`` as a shift and a rest, scaled to the phases in use."""
+    fixed = lax.stop_gradient(log_weights)
+    shift = jnp.max(jnp.where(law > 0, fixed, -jnp.inf), 0)
+    shift = jnp.where(shift > -jnp.inf, shift, fixed.max(0))
+    excess = log_weights - shift
+    return shift, law * jnp.exp(jnp.where(excess > _ceiling(law.dtype), 0, excess))
+
+
+def _normalise(log_mass: Array, vectors: Array) -> Laws:
+    total = lax.stop_gradient(vectors.sum(0))
+    total = jnp.where(total > 0, total, 1)
+    return Laws(jnp.maximum(log_mass + jnp.log(total), _floor(total.dtype)), vectors / total)
+
+
+def _multiply(laws: Laws, power: Laws) -> Laws:
+    """Move each law by a power of the step, whose column ``i`` is the law from phase ``i``."""
+    log_mass = lax.stop_gradient(power.log_mass)
+    shift, weighted = _weigh(laws.law, log_mass[:, None])
+    return _normalise(laws.log_mass + shift, dot(power.law, weighted))
+
+
+def _square(power: Laws) -> Laws:
+    squared = _multiply(power, power)
+    # While most survive, what is lost is a sum of small terms of one sign. Taking the logarithm
+    # from it keeps a slow leak alive beside fast rates.
+    log_mass, law = lax.stop_gradient(power)
+    lost = jnp.sum(law * jnp.expm1(log_mass)[:, None], 0)
+    exact = (lost > -0.5) & (law.sum(0) > 0)
+    log_mass = jnp.where(exact, log_mass + jnp.log1p(lost), lax.stop_gradient(squared.log_mass))
+    return Laws(_bury(log_mass, squared.law), squared.law)
+
+
+def _bury(log_mass: Array, law: Array) -> Array:
+    """Give phases that nothing survives from the lowest scale, so that they never set a shift."""
+    alive = law.sum(0) > 0
+    return jnp.where(alive, log_mass, jnp.min(jnp.where(alive, log_mass, 0)))
+
+
+def _next_bit(state: tuple[Laws, Laws, Array], time: Array) -> tuple[Laws, Laws, Array]:
+    laws, power, span = state
+    spans = jnp.floor(lax.stop_gradient(time / span))
+    odd = spans - 2 * jnp.floor(spans / 2) == 1
+    moved = _multiply(laws, power)
+    laws = Laws(jnp.where(odd, moved.log_mass, laws.log_mass), jnp.where(odd, moved.law, laws.law))
+    return laws, _square(power), 2 * lax.stop_gradient(span)
+
+
+def _whole_steps(start: Array, step: Step, time: Array) -> Laws:
+    """``start E^k``, one bit of ``k`` at a time."""
+    time = lax.stop_gradient(time)
+    log_mass, law = _normalise(jnp.zeros_like(step.absorbed), step.matrix.T)
+    log_mass = jnp.where(step.absorbed < 0.5, jnp.log1p(-step.absorbed), log_mass)
+    power = Laws(lax.stop_gradient(_bury(log_mass, law)), law)
+    latest = time.max()
+    bits = jnp.where(latest > 0, jnp.frexp(latest)[1] - jnp.frexp(step.length)[1] + 1, 0)
+    state = Laws(jnp.zeros_like(time), start), power, step.length
+    laws, _, _ = repeat(_next_bit, bits, state, time)
+    return Laws(lax.stop_gradient(laws.log_mass), laws.law)
+
+
+def _fraction(terms: Float[Array, "m c n"], fraction: Array) -> tuple[Array, Array]:
+    """``exp(-r) sum_m r^m terms[m]`` as a logarithm and a rest.
+
+    Early in a long series of phases the first terms vanish, and the leading power of ``r`` is
+    taken out before it can underflow.
+    """
+    count = len(terms)
+    orders = np.arange(count, dtype=np.int32)[:, None]
+    lead = jnp.min(jnp.where(terms.max(1) > 0, orders, count), 0) % count
+    log_fraction = jnp.log(jnp.where(fraction > 0, fraction, 1))
+    ceiling = _ceiling(terms.dtype)
+    lead = jnp.where(lead * log_fraction < -ceiling, lead, 0)
+    relative = orders - lead
+    weights = jnp.where(
+        relative < 0,
+        jnp.exp(jnp.minimum(relative * lax.stop_gradient(log_fraction), ceiling)),
+        monomials(fraction[None], relative, count),
+    )
+    log_lead = lead * jnp.log(jnp.where(lead > 0, fraction, 1))
+    return log_lead - fraction, jnp.sum(terms * weights[:, None], 0)
+
+
+def _follow(law: Array, steps: list[Step], clocks: list[Clock]) -> Laws:
+    """Carry starting laws through a series of stages."""
+    total = jnp.zeros_like(clocks[0][0])
+    for step, (time, choice) in zip(steps, clocks, strict=True):
+        law = jnp.pad(law, ((0, len(step.matrix) - len(law)), (0, 0)))
+        log_mass, law = _whole_steps(law, step, time)
+        if choice is None:
+            terms, log_size = einsum("mic,in->mcn", step.series[0], law), step.log_size[0]
+        else:
+            chosen = choice == np.arange(len(step.series))[:, None, None]
+            terms = einsum("amic,ain->mcn", step.series, jnp.where(chosen, law, 0))
+            log_size = step.log_size[choice]
+        if len(terms) == 1:
+            log_rest, vectors = jnp.zeros_like(total), terms[0]
+        else:
+            log_rest, vectors = _fraction(terms, split(time, step.length)[1])
+        log_norm, law = _normalise(log_mass, vectors)
+        total = total + log_norm + log_size + log_rest
+    return Laws(total, law)

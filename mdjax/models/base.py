@@ -1,0 +1,135 @@
+"""What every model provides, and the methods that follow from it."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from mdjax._arrays import argument, compiled
+from mdjax.functional.law import Law
+from mdjax.linalg.events import Events
+from mdjax.models.parameters import Parameters, Values
+from mdjax.models.support import Support
+from mdjax.transforms import Transform
+
+
+class Model(eqx.Module):
+    """Anything that can be fitted. A family implements the abstract methods and no more."""
+
+    # What the sum of `_log_terms` is. Only a "log-likelihood" has information criteria.
+    _objective: ClassVar[str] = "log-likelihood"
+
+    @property
+    @abc.abstractmethod
+    def _support(self) -> Support:
+        """The kind of data that the model describes."""
+
+    @property
+    @abc.abstractmethod
+    def _batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of the parameters, broadcast."""
+
+    @abc.abstractmethod
+    def _parameters(self) -> Parameters:
+        """The parameters of a model without batch axes, by name."""
+
+    @abc.abstractmethod
+    def _with(self, values: Values) -> Self:
+        """The model with these values for `_parameters`, each entry independent of the others."""
+
+    @abc.abstractmethod
+    def _log_terms(self, events: Events, covariates: Array | None) -> Array:
+        """Each row's term of the objective."""
+
+    def _typical_time(self, y: Float[Array, " d"], covariates: Array | None) -> Float[Array, " k"]:
+        """The time that each chain runs for in a typical row, indexed by ``Rows.variable``."""
+        return y
+
+    def _map_transforms(self, function: Callable[[int, Transform], Transform]) -> Self:
+        """The model with the transform of each variable replaced."""
+        return self
+
+    def _for_covariates(self, count: int) -> Self:
+        """The model with neutral values for any coefficients that were not given."""
+        return self
+
+    def _own_em_step(self) -> "tuple[str, OwnStep] | None":
+        """An EM algorithm that the family brings itself: the name of its objective, and its step.
+
+        The step must be a plain function, so that it is compiled once.
+        """
+        return None
+
+
+# (model, restricted parameters, y, weights) -> (next model, objective at the given model)
+OwnStep = Callable[[Any, Parameters, Array, Array], tuple[Any, Array]]
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+class Stored(eqx.Module):
+    """An exit or an atom kept as a parameter, where a subtraction would lose it to rounding."""
+
+    value: Array
+
+
+def settled(model: AnyModel) -> AnyModel:
+    """The model as its constructor would build it: exits and atoms follow from the rest."""
+
+    def stored(node: Any) -> bool:
+        return isinstance(node, Stored)
+
+    return jax.tree.map(lambda node: None if stored(node) else node, model, is_leaf=stored)
+
+
+def check_model(model: Any, name: str = "model") -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"{name} must be an mdjax model, such as md.PH.init(3), got {model!r:.80}")
+
+
+class Distribution(Model):
+    """A model with a density. Multivariate arguments have the variables on their last axis."""
+
+    @abc.abstractmethod
+    def _law(self) -> Law:
+        """The distribution as bare arrays."""
+
+    @abc.abstractmethod
+    def _with_start(self, alpha: Array, atom: Array) -> Self:
+        """The same chains, started otherwise."""
+
+    def _log_terms(self, events: Events, covariates: Array | None) -> Array:
+        return self._law().log_events(events)
+
+    def log_prob(self, y: ArrayLike) -> Array:
+        """The log-density, or the log-mass of a count or an atom; ``-inf`` outside the support."""
+        return _evaluate(self, "log_prob", argument("y", y), False)
+
+    def prob(self, y: ArrayLike) -> Array:
+        """The density, or the mass of a count or an atom."""
+        return _evaluate(self, "log_prob", argument("y", y), True)
+
+    def cdf(self, y: ArrayLike) -> Array:
+        """``P(Y <= y)``, in every variable at once."""
+        return _evaluate(self, "log_below", argument("y", y), True)
+
+    def log_cdf(self, y: ArrayLike) -> Array:
+        """``log P(Y <= y)``, accurate where the probability itself underflows."""
+        return _evaluate(self, "log_cdf", argument("y", y), False)
+
+    def survival(self, y: ArrayLike) -> Array:
+        """``P(Y > y)``, in every variable at once."""
+        return _evaluate(self, "log_above", argument("y", y), True)
+
+    def log_survival(self, y: ArrayLike) -> Array:
+        """``log P(Y > y)``, accurate where the probability itself underflows."""
+        return _evaluate(self, "log_survival", argument("y", y), False)
+
+
+@compiled
+def _evaluate(model: Distribution, method: str, y: Array, exponentiate: bool) -> Array:
+    result = getattr(model._law(), method)(y)
+    return jnp.exp(result) if exponentiate else result

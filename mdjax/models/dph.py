@@ -1,0 +1,52 @@
+"""The discrete phase-type distribution."""
+
+from typing import Any, Self
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Float
+
+from mdjax._arrays import replace
+from mdjax.functional.checks import check_pair
+from mdjax.linalg.chain import DISCRETE
+from mdjax.models.base import Stored
+from mdjax.models.structures import draw
+from mdjax.models.univariate import SingleChain
+
+
+class DPH(SingleChain):
+    """The steps until a Markov chain is absorbed, with mass ``alpha S^(y - 1) s`` from ``y = 1``.
+
+    Args:
+        alpha: Starting probabilities, of shape ``(..., p)``. What they lack of one is an atom
+            at zero.
+        S: The sub-transition matrix, of shape ``(..., p, p)``.
+
+    Examples:
+        >>> round(float(md.DPH([1.0], [[0.5]]).prob(3)), 9)
+        0.125
+    """
+
+    alpha: Float[Array, "*batch p"]
+    S: Float[Array, "*batch p p"]
+    _atom: Stored | None
+    _exits: Stored | None
+    _ties: tuple[int, ...] | None = eqx.field(static=True)
+
+    def __init__(self, alpha: ArrayLike, S: ArrayLike) -> None:
+        self.alpha, self.S = check_pair(alpha, S, discrete=True)
+        self._atom = self._exits = self._ties = None
+
+    @property
+    def _kind(self) -> str:  # type: ignore[override]
+        return DISCRETE
+
+    @classmethod
+    def init(cls, phases: int, structure: str = "general", *, key: Any = None) -> Self:
+        """A starting model for `fit`, as `PH.init`. Every phase may also repeat itself.
+
+        Examples:
+            >>> md.DPH.init(4, "gcoxian").S.shape
+            (4, 4)
+        """
+        alpha, S, _, ties = draw(phases, structure, True, key)
+        return replace(cls(alpha, S), _ties=ties)

@@ -1,0 +1,141 @@
+"""How a model describes its parameters.
+
+EM, gradient fits, random starts, parameter counts, standard errors and priors all work from this
+description, so none of them needs to know the family.
+"""
+
+from typing import Any, Literal, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from mdjax._arrays import replace
+
+Values = dict[str, Array]
+
+
+class Rows(eqx.Module):
+    """Rows of non-negative numbers: probability vectors, or a matrix with its exits beside it.
+
+    Attributes:
+        value: The entries. A block of rates has its negative diagonal in place.
+        kind: ``"start"`` for the law of the first phase with the atom last, ``"rates"`` or
+            ``"steps"`` for a chain in continuous or discrete time, and ``"shares"`` for rows of
+            fixed sum that count no events, which EM therefore moves by gradient steps.
+        columns: The user's names for the columns before and from the split.
+        split: The column at which the exits, or the atom, begin.
+        variable: Which entry of the model's ``_typical_time`` sets the time scale of a chain.
+        ties: For each entry in row order, the index of the entry that it must equal.
+        free: The entries that may move. Set by `restricted`.
+        closed: The rows whose sum is fixed. Set by `restricted`.
+    """
+
+    value: Float[Array, "rows columns"]
+    kind: Literal["start", "rates", "steps", "shares"] = eqx.field(static=True)
+    columns: tuple[str, str] = eqx.field(static=True)
+    split: int = eqx.field(static=True)
+    variable: int = eqx.field(static=True, default=0)
+    ties: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    free: Bool[Array, "rows columns"] = None  # type: ignore[assignment]
+    closed: Bool[Array, "rows 1"] = None  # type: ignore[assignment]
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """The entries that are minus the sum of the others in their row."""
+        return np.eye(*self.value.shape, dtype=bool) & (self.kind == "rates")
+
+    def restricted(self, held: np.ndarray | None = None) -> Self:
+        """Mark what is free: all that is neither zero nor ``held``.
+
+        Holding a diagonal rate holds the sum of its row. With concrete values this needs no JAX.
+        """
+        held = np.zeros(self.value.shape, bool) if held is None else held
+        if self.ties is not None:
+            ties = np.array(self.ties)
+            if (rows := (held & self.diagonal).any(1)).any():
+                held = held | rows[:, None]
+            held = (np.bincount(ties, held.ravel(), ties.size) > 0)[ties].reshape(held.shape)
+        closed = (held & self.diagonal).any(1, keepdims=True) | (self.kind != "rates")
+        free = (self.value > 0) & ~held & ~self.diagonal
+        free &= ~closed | (free.sum(1, keepdims=True) > 1)
+        return replace(self, free=free, closed=closed)
+
+    def coordinates(self) -> np.ndarray:
+        """Which entries are independent: one of each tie, and all but one of a closed row."""
+        free = np.array(self.free)
+        first = free & (free.cumsum(1) == 1) & np.asarray(self.closed)
+        own = True if self.ties is None else np.array(self.ties) == np.arange(free.size)
+        return free & ~first & np.broadcast_to(own, free.size).reshape(free.shape)
+
+    def from_weights(self, weights: Array) -> Array:
+        """A valid value whose free entries are ``weights``, scaled in closed rows to fit."""
+        if self.ties is not None:
+            weights = weights.ravel()[np.array(self.ties)].reshape(weights.shape)
+        weights = jnp.where(self.free, weights, 0)
+        total = weights.sum(1, keepdims=True)
+        budget = jnp.where(self.free, self.value, 0).sum(1, keepdims=True)
+        weights *= jnp.where(
+            self.closed, budget / jnp.where(self.closed & (total > 0), total, 1), 1
+        )
+        value = jnp.where(self.free, weights, jnp.where(self.diagonal, 0, self.value))
+        total = jnp.where(self.closed, self.value, -value.sum(1, keepdims=True))
+        return jnp.where(self.diagonal, total, value)
+
+    def tied_sum(self, x: Array) -> Array:
+        """Each entry's sum over its tie."""
+        if self.ties is None:
+            return x
+        ties = np.array(self.ties)
+        return jax.ops.segment_sum(x.ravel(), ties, x.size)[ties].reshape(x.shape)
+
+
+class Numbers(eqx.Module):
+    """Parameters with no tie to one another: those of transforms, regressions and gates.
+
+    Attributes:
+        value: The entries.
+        kind: ``"real"``, ``"positive"``, ``"slopes"`` for one coefficient per covariate, or
+            ``"logits"`` for rows of an intercept and one coefficient per covariate.
+        unit: The size of a notable change in a real parameter.
+        free: The entries that may move. Set by `restricted`.
+    """
+
+    value: Array
+    kind: Literal["real", "positive", "slopes", "logits"] = eqx.field(static=True, default="real")
+    unit: Array | float = 1.0
+    free: Array = None  # type: ignore[assignment]
+
+    def restricted(self, held: np.ndarray | None = None) -> Self:
+        return replace(self, free=np.ones(self.value.shape, bool) if held is None else ~held)
+
+    def coordinates(self) -> np.ndarray:
+        return np.asarray(self.free)
+
+
+Parameter = Rows | Numbers
+Parameters = dict[str, Parameter]
+
+
+def leaf_parameters(prefix: str, module: PyTree) -> Parameters:
+    """The float arrays of a transform or a gate, named by their paths."""
+    positive = getattr(module, "positive", ())
+    units = module._units() if hasattr(module, "_units") else {}
+    found: Parameters = {}
+    for path, leaf in jax.tree.leaves_with_path(module):
+        if eqx.is_inexact_array(leaf):
+            name = _name(path)
+            kind: Any = "positive" if name.split(".")[0] in positive else "real"
+            found[f"{prefix}.{name}"] = Numbers(leaf, kind, units.get(name, 1.0))
+    return found
+
+
+def with_leaves(prefix: str, module: PyTree, values: Values) -> PyTree:
+    """The reverse of `leaf_parameters`."""
+    return jax.tree.map_with_path(lambda p, x: values.get(f"{prefix}.{_name(p)}", x), module)
+
+
+def _name(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")

@@ -1,0 +1,6 @@
+"""Maps from a value to phase-type time, which set the tails of an inhomogeneous model."""
+
+from mdjax.transforms.base import Transform
+from mdjax.transforms.standard import GEV, Gompertz, Loglogistic, Lognormal, Pareto, Weibull
+
+__all__ = ["GEV", "Gompertz", "Loglogistic", "Lognormal", "Pareto", "Transform", "Weibull"]
