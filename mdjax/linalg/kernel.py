@@ -81,7 +81,7 @@ def _log_rows(alpha: Array, branches: list[list[Stage]]) -> Array:
     else:
         result, trusted = table.log_paths(alpha, steps, clocks)
         starts = (alpha, None) if alpha.ndim == 1 else (None, alpha)
-        chunk = int(np.clip(1 << (n // 32).bit_length(), _FEW_ROWS, 1024))
+        chunk = int(np.clip(1 << (n // 8).bit_length(), _FEW_ROWS, 1024))
         rest = map_selected(
             _squaring,
             usable & ~trusted,

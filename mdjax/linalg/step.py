@@ -58,7 +58,7 @@ def prepare(chain: Chain, ends: Float[Array, "choices p c"]) -> Step:
     weights = _series_weights(p, dtype)
     terms = weights.size
     P = jnp.eye(p, dtype=dtype) + S * length
-    stack, stride = powers(P, min(_STACK, 1 << (terms - 1).bit_length()))
+    stack, stride = powers(P, min(_STACK, terms))
 
     def apply(V: Array) -> Array:
         blocks = [V]
@@ -89,19 +89,22 @@ def split(time: Array, length: Array) -> tuple[Array, Array]:
 
 
 def powers(matrix: Float[Array, "p p"], count: int) -> tuple[Float[Array, "count p p"], Array]:
-    """The powers below ``count``, a power of two, and the power ``count`` itself."""
-    p = matrix.shape[0]
-    stack = jnp.eye(p, dtype=matrix.dtype)
-    while len(stack) < count * p:
-        stack = jnp.concatenate([stack, dot(stack, matrix)])
-        matrix = dot(matrix, matrix)
-    return stack.reshape(count, p, p), matrix
+    """The powers below ``count``, and the power ``count`` itself."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    last, stack = lax.scan(lambda power, _: (_small_dot(power, matrix), power), identity, length=count)
+    return stack, last
+
+
+def _small_dot(a: Array, b: Array) -> Array:
+    """``a @ b``. Spelt out for small matrices, so that a whole loop of them compiles as one."""
+    return jnp.sum(a[:, :, None] * b, 1) if len(b) <= 12 else dot(a, b)
 
 
 def _series_weights(p: int, dtype: np.dtype) -> np.ndarray:
     """``1 / m!``. An entry of the series starts as late as ``m = p - 1``, then needs a full run."""
-    run, representable = (18, 170) if jnp.finfo(dtype).bits == 64 else (11, 33)
-    return np.array([1 / math.factorial(m) for m in range(min(p - 1 + run, representable))])
+    run, representable = (18, 168) if jnp.finfo(dtype).bits == 64 else (11, 32)
+    terms = min(-(-(p - 1 + run) // 4) * 4, representable)  # whole vectors for the processor
+    return np.array([1 / math.factorial(m) for m in range(terms)])
 
 
 def _polynomial(weights: np.ndarray, stack: Array, stride: Array) -> Array:

@@ -11,97 +11,103 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from mdjax._arrays import dot, einsum
-from mdjax.linalg.polynomial import lookup, monomials
+from mdjax.linalg import lookup
 from mdjax.linalg.step import Step, powers, split
 
 Clock = tuple[Array, Array | None]  # a stage's time and choice, for each row
+
+# The most numbers in one table or one intermediate result.
+_BUDGET = 1 << 21
 
 
 def log_paths(
     alpha: Array, steps: list[list[Step]], clocks: list[list[Clock]]
 ) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
     """The kernel's result for every row, and whether it can be trusted."""
-    shared = alpha.ndim == 1 and len(steps) == 1
-    product = None if shared else alpha
     log_scale: Array | float = 0.0
     for branch, times in zip(steps, clocks, strict=True):
-        vector = None
-        for i in reversed(range(len(branch))):
-            step, (time, choice) = branch[i], times[i]
-            entered = alpha.shape[-1] if i == 0 else branch[i - 1].series.shape[-1]
-            start = jnp.eye(entered, len(step.matrix), dtype=alpha.dtype)
-            if shared and i == 0:
-                rows = _from_table(dot(alpha[None], start), step, time, choice)
-                vector = rows if vector is None else rows * vector
-            elif vector is None:
-                vector = _from_table(start, step, time, choice)
-            else:
-                vector = _apply(step, time, choice, vector)[:, :entered]
-            log_scale += step.log_size[0 if choice is None else choice]
+        for step, (time, choice) in zip(branch, times, strict=True):
+            log_scale += step.log_size[0] if choice is None else lookup.take(step.log_size, choice)
             if step.series.shape[1] > 1:
                 log_scale -= split(time, step.length)[1]
-        product = vector if product is None else product * vector
-    assert product is not None
-    total = product.sum(-1)
+
+    if alpha.ndim == 1 and len(steps) == len(steps[0]) == 1:
+        total = _from_start(alpha, steps[0][0], *clocks[0][0])
+    else:
+        product = alpha
+        for branch, times in zip(steps, clocks, strict=True):
+            vector = None
+            for step, (time, choice) in zip(branch[::-1], times[::-1], strict=True):
+                vector = _from_each_phase(step, time, choice, vector)
+            assert vector is not None
+            product = product * vector[:, : alpha.shape[-1]]
+        total = product.sum(-1)
     trusted = total > jnp.finfo(total.dtype).tiny ** 0.45
     return jnp.log(jnp.where(trusted, total, 1)) + log_scale, trusted
 
 
 def _entries(n: int, width: int, dtype: np.dtype) -> int:
-    """Whole steps in the table, for ``n`` rows that each read ``width`` numbers from it.
+    """Whole steps in a table of ``width`` numbers per step, to be read by ``n`` rows.
 
-    It must cost less to build than to read, and rounding grows with every step in it.
+    It should cost less to build than to read, and rounding grows with every step in it.
     """
-    wanted = np.clip(n // 2, 256, 4096) if width <= 64 else np.clip(n // 4, 256, 1024)
-    most = min((1 << 22) // width, 4096 if jnp.finfo(dtype).bits == 64 else 128)
-    return 1 << (int(max(min(wanted, most), 4)).bit_length() - 1)
+    most = min(_BUDGET // width, 1024 if jnp.finfo(dtype).bits == 64 else 128)
+    return 1 << (max(min(max(n // 2, 256), most), 4).bit_length() - 1)
 
 
 def _whole_steps(start: Array, step: Step, ends: Array, entries: int) -> Array:
-    """``start E^k ends[a, m]``, indexed ``[a, k, m, start's row and end's column]``."""
+    """``start E^k ends``, of shape ``(entries, rows of start, columns of ends)``."""
     inner = 1 << (entries.bit_length() // 2)
     near, stride = powers(step.matrix, inner)
-    far, _ = powers(stride, entries // inner)
-    far = einsum("si,fij->fsj", start, far)
-    table = einsum("fsi,aknic->afknsc", far, einsum("kij,anjc->aknic", near, ends))
-    return table.reshape(len(ends), entries, ends.shape[1], -1)
+    far = powers(stride, inner)[0][: entries // inner]
+    table = einsum("fsi,kic->fksc", einsum("si,fij->fsj", start, far), dot(near, ends))
+    return table.reshape(entries, len(start), -1)
 
 
 def _locate(step: Step, time: Array, entries: int) -> tuple[Array, Array, Array]:
     whole, fraction = split(time, step.length)
     inside = whole < entries
-    return jnp.where(inside, whole, 0).astype(jnp.int32), fraction, inside[:, None]
+    return jnp.where(inside, whole, 0).astype(jnp.int32), fraction, inside
 
 
-def _from_table(start: Array, step: Step, time: Array, choice: Array | None) -> Array:
-    """``start exp(S time) end`` for shared starts and ends."""
-    choices, terms, _, c = step.series.shape
-    width = choices * terms * c * len(start)
-    entries = _entries(len(time), width, time.dtype)
-    table = _whole_steps(start, step, step.series, entries)
-    index, fraction, inside = _locate(step, time, entries)
-    if choice is not None:
-        index += entries * choice
-    return jnp.where(inside, lookup(table.reshape(-1, *table.shape[2:]), index, fraction), 0)
-
-
-def _apply(step: Step, time: Array, choice: Array | None, vector: Array) -> Array:
-    """``exp(S time) end vector``, with a vector of its own for each row."""
+def _from_start(alpha: Array, step: Step, time: Array, choice: Array | None) -> Array:
+    """``alpha exp(S time) end``: one polynomial for each row, whatever the number of phases."""
     choices, terms, p, _ = step.series.shape
-    entries = _entries(len(time), p * p, time.dtype)
-    identity = jnp.eye(p, dtype=time.dtype)
-    table = _whole_steps(identity, step, identity[None, None], entries).reshape(entries, p, p)
+    entries = _entries(len(time), choices * terms, time.dtype)
+    start = jnp.pad(alpha, (0, p - len(alpha)))[None]
+    table = _whole_steps(start, step, step.series.reshape(-1, p).T, entries).reshape(-1, terms)
     index, fraction, inside = _locate(step, time, entries)
-    chosen = jax.nn.one_hot(0 * index if choice is None else choice, choices, dtype=time.dtype)
+    index = index if choice is None else index * choices + choice
+    return jnp.where(inside, lookup.polynomial(table, index, fraction), 0)
 
-    @jax.checkpoint
-    def row(args: tuple[Array, ...]) -> Array:
-        index, fraction, chosen, vector = args
-        moved = einsum("amic,ac->mi", step.series, chosen[:, None] * vector)
-        moved = jnp.sum(monomials(fraction[None], np.arange(terms), terms)[:, None] * moved, 0)
-        return jnp.sum(table[index] * moved, -1)
 
-    rows = index, fraction, chosen, vector
-    if len(time) * terms * p <= 1 << 21:
-        return jnp.where(inside, jax.vmap(row)(rows), 0)
-    return jnp.where(inside, lax.map(row, rows, batch_size=2048), 0)
+def _from_each_phase(step: Step, time: Array, choice: Array | None, vector: Array | None) -> Array:
+    """``exp(S time) end vector``, where ``vector`` is what the later stages make of each row."""
+    choices, terms, p, c = step.series.shape
+    identity = jnp.eye(p, dtype=time.dtype)
+    if terms == 1 and vector is None:
+        entries = _entries(len(time), choices * p, time.dtype)
+        table = _whole_steps(identity, step, step.series.reshape(-1, p).T, entries)
+        index, _, inside = _locate(step, time, entries)
+        index = index if choice is None else index * choices + choice
+        rows = lookup.take(table.swapaxes(1, 2).reshape(-1, p), index)
+        return jnp.where(inside[:, None], rows, 0)
+
+    entries = _entries(len(time), p * p, time.dtype)
+    index, fraction, inside = _locate(step, time, entries)
+
+    def within_step(row: tuple[Array, Array | None, Array | None]) -> Array:
+        fraction, choice, vector = row
+        weights = lookup.monomials(fraction[None], np.arange(terms), terms)
+        ends = einsum("m,amic->aic", weights, step.series)
+        ends = ends[..., 0] if vector is None else jnp.sum(ends * vector[:c], -1)
+        return ends[0] if choice is None else lax.select_n(choice, *ends)
+
+    rows = fraction, choice, vector
+    width = max(terms, choices * p * c)
+    if len(time) * width <= _BUDGET:
+        moved = jax.vmap(within_step)(rows)
+    else:
+        moved = lax.map(jax.checkpoint(within_step), rows, batch_size=_BUDGET // 16 // width + 1)
+    moved = jnp.where(inside[:, None], moved, 0)
+    return lookup.product(_whole_steps(identity, step, identity, entries), index, moved)
