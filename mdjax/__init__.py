@@ -1,6 +1,10 @@
 """Phase-type and other matrix distributions on JAX."""
 
 from mdjax import functional, linalg, transforms
+from mdjax.fitting.em import em_step
+from mdjax.fitting.fit import fit
+from mdjax.fitting.likelihood import log_likelihood
+from mdjax.fitting.result import FitResult
 from mdjax.models.biv import BivDPH, BivPH
 from mdjax.models.dph import DPH
 from mdjax.models.experts import MixtureOfExperts
@@ -23,10 +27,14 @@ __all__ = [
     "BivDPH",
     "BivIPH",
     "BivPH",
+    "FitResult",
     "MixtureOfExperts",
     "ProportionalIntensities",
+    "em_step",
+    "fit",
     "functional",
     "linalg",
+    "log_likelihood",
     "to_unconstrained",
     "transforms",
 ]

@@ -16,6 +16,10 @@ from mdjax.linalg.step import prepare
 # Up to this many rows, a table would cost more than it saves.
 _FEW_ROWS = 64
 
+# Within `table_only(True)`, rows that the table cannot serve give NaN. That halves the time to
+# compile, for a caller that is ready to try again without it.
+table_only = jax.make_user_context(False)
+
 
 def log_paths(
     alpha: Float[Array, "*batch p"], branches: Sequence[Sequence[Stage]]
@@ -81,14 +85,12 @@ def _log_rows(alpha: Array, branches: list[list[Stage]]) -> Array:
     else:
         result, trusted = table.log_paths(alpha, steps, clocks)
         starts = (alpha, None) if alpha.ndim == 1 else (None, alpha)
+        shared, rows = (starts[0], steps), (starts[1], clocks)
         chunk = int(np.clip(1 << (n // 8).bit_length(), _FEW_ROWS, 1024))
-        rest = map_selected(
-            _squaring,
-            usable & ~trusted,
-            (starts[0], steps),
-            (starts[1], clocks),
-            chunk,
-            alpha.dtype,
+        rest = (
+            jnp.nan
+            if table_only.value
+            else map_selected(_squaring, usable & ~trusted, shared, rows, chunk, alpha.dtype)
         )
         result = jnp.where(trusted, result, rest)
     for branch in branches:

@@ -124,7 +124,9 @@ def _multiply(table: Array, index: Array, vector: Array) -> Array:
 
         zero = jnp.zeros((len(index), table.shape[1]), table.dtype)
         return lax.scan(add, zero, (columns.swapaxes(0, 1), vector.T))[0]
-    terms = [_column(columns, index, j) * lax.slice_in_dim(vector, j, j + 1, 1, 1) for j in range(q)]
+    terms = [
+        _column(columns, index, j) * lax.slice_in_dim(vector, j, j + 1, 1, 1) for j in range(q)
+    ]
     return sum(terms[1:], terms[0])
 
 
@@ -132,7 +134,9 @@ def _multiply_pullback(args: PyTree, cotangent: Array, wanted: PyTree) -> list[A
     table, index, vector = args
     result = []
     if wanted[0]:
-        result.append(_add_into(table, index, lambda c, v: c[..., None] * v[:, None], cotangent, vector))
+        result.append(
+            _add_into(table, index, lambda c, v: c[..., None] * v[:, None], cotangent, vector)
+        )
     if wanted[2]:
         result.append(_multiply(table.swapaxes(1, 2), index, cotangent))
     return result

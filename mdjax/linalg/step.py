@@ -91,7 +91,9 @@ def split(time: Array, length: Array) -> tuple[Array, Array]:
 def powers(matrix: Float[Array, "p p"], count: int) -> tuple[Float[Array, "count p p"], Array]:
     """The powers below ``count``, and the power ``count`` itself."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    last, stack = lax.scan(lambda power, _: (_small_dot(power, matrix), power), identity, length=count)
+    last, stack = lax.scan(
+        lambda power, _: (_small_dot(power, matrix), power), identity, length=count
+    )
     return stack, last
 
 

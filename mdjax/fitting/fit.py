@@ -1,0 +1,214 @@
+"""The way in to fitting."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from mdjax._arrays import is_traced
+from mdjax.data import Observations, merge_ties, read
+from mdjax.fitting.likelihood import for_data, may_have_atom, row_terms
+from mdjax.fitting.loop import Run
+from mdjax.fitting.methods import Outcome, climb_once
+from mdjax.fitting.options import Options, check_options
+from mdjax.fitting.placement import Hosts
+from mdjax.fitting.problem import Penalty, Problem
+from mdjax.fitting.result import FitResult
+from mdjax.fitting.search import search
+from mdjax.fitting.space import Space, to_precision
+from mdjax.fitting.start import check_informative, describe, finish, for_user, with_values
+from mdjax.fitting.summary import summarise
+from mdjax.models.base import Model, check_model
+from mdjax.models.freedom import Fixed, count_free
+
+MAX_FIT_PHASES = 256
+
+
+def fit(
+    model: Model,
+    y: Any,
+    *,
+    data: Any = None,
+    covariates: Any = None,
+    weights: Any = None,
+    censored: Any = None,
+    upper: Any = None,
+    entry: Any = None,
+    method: Any = "auto",
+    max_steps: int | None = None,
+    tol: float = 1e-8,
+    starts: int | None = None,
+    key: Any = None,
+    fixed: Fixed = None,
+    penalty: Penalty | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    mesh: Mesh | None = None,
+    dtype: Any = "float64",
+    context: Mapping[str, Any] | None = None,
+) -> FitResult:
+    """Fit a model by maximum likelihood, keeping its family, its size, its zeros and its ties.
+
+    On Ctrl-C the fit stops, warns, and returns the best model so far.
+
+    Args:
+        model: The start, such as ``md.PH.init(3)``.
+        y: The values, of shape ``(n,)`` or ``(n, d)``. With ``data``, a column name, a list of
+            them or a formula. Exact zeros in continuous data are fitted as an atom.
+        data: A pandas or polars frame. The next five arguments may then name its columns.
+        covariates: Shape ``(n, h)``, for a regression model, with no intercept column.
+        weights: Frequency weights, one per row.
+        censored: True where the value is only known to exceed ``y``.
+        upper: The value lies in ``(y, upper]``. ``upper == y`` is exact, ``inf`` right-censored
+            and ``y == 0`` left-censored.
+        entry: The row was seen only because it exceeds ``entry``.
+        method: ``"auto"`` searches for the best fit, with ``model`` as one of its starts.
+            ``"em"``, ``"lbfgs"`` or an optax optimiser climb once, from ``model`` as given.
+        max_steps: The most steps of one run.
+        tol: Stop when the objective gains less than this per unit of weight. With 0, run
+            exactly ``max_steps`` steps.
+        starts: The effort of ``"auto"``: how many runs it makes. By default it decides itself.
+        key: A JAX key or a whole number, for the search and for batches. The same inputs always
+            give the same result.
+        fixed: Names of parameters to hold still, such as ``["transform"]``, or a mapping from
+            names to boolean masks that are true where an entry is held.
+        penalty: A function of the model, subtracted from the log-likelihood.
+        batch_size: Rows drawn for each step of ``"em"`` or of an optax optimiser.
+        progress: Show a bar. By default, on long fits in a terminal or a notebook.
+        mesh: Devices to share the rows among. Each host passes only its own rows.
+        dtype: ``"float64"``, whatever JAX is set to, or ``"float32"``.
+        context: Your own names, for a formula to use.
+
+    Examples:
+        >>> result = md.fit(md.PH.init(1), [1.0, 2.0, 3.0], method="em")
+        >>> round(float(result.model.S[0, 0]), 9), result.converged
+        (-0.5, True)
+    """
+    _check_start(model, y, penalty)
+    options = check_options(method, max_steps, tol, starts, key, batch_size, progress, dtype)
+    support, hosts = model._support, Hosts(mesh)
+    rows, encoding = read(
+        support,
+        y,
+        data=data,
+        covariates=covariates,
+        weights=weights,
+        censored=censored,
+        upper=upper,
+        entry=entry,
+        atom=support.discrete and may_have_atom(model),
+        context=context,
+    )
+    merged = hosts.alike(merge_ties(rows))
+    notes = check_informative(model, merged, hosts)
+    with jax.enable_x64(options.double):
+        model = for_data(model, merged)
+        parameters, atom_notes = describe(model, merged, fixed, hosts)
+        space = to_precision(Space(model, parameters, summarise(support, merged, hosts.sum)))
+        _check_size(space)
+        placed = hosts.place(merged, len(rows.y))
+        problem = Problem(space, *placed, penalty, hosts.mesh, options.batch_size)
+        if options.method == "auto":
+            outcome = search(problem, merged, hosts, options)
+        else:
+            outcome = climb_once(problem, options)
+        if outcome.run.value == -np.inf:
+            raise ValueError(_why_impossible(space, rows, options))
+        fitted, value = _conclude(outcome.run)
+    ending = _ending(outcome, options)
+    notes += atom_notes + _precision_notes(fitted, options)
+    quiet = outcome.run.converged or (options.tol == 0 and not outcome.interrupted)
+    for note in notes if quiet else [ending, *notes]:
+        warnings.warn(note, stacklevel=2)
+    total = float(hosts.sum(merged.weights.sum()))
+    return FitResult(
+        model=for_user(fitted),
+        log_likelihood=value,
+        objective=outcome.objective,
+        trace=np.array(outcome.run.trace),
+        converged=outcome.run.converged and not outcome.interrupted,
+        message="; ".join([ending, *notes]),
+        steps=outcome.run.steps,
+        method=options.method,
+        num_observations=int(total) if total.is_integer() else total,
+        num_parameters=count_free(parameters),
+        starts=outcome.starts,
+        starts_at_best=outcome.starts_at_best,
+        _data=jax.tree.map(np.array, rows),
+        _encoding=encoding,
+        _free={name: np.asarray(p.free) for name, p in parameters.items()},
+        _penalty=penalty,
+    )
+
+
+def _check_start(model: Model, y: Any, penalty: Any) -> None:
+    check_model(model)
+    if is_traced(model, y if isinstance(y, jax.Array) else None):
+        raise TypeError(
+            "fit cannot run under jit, vmap or grad; md.em_step and md.log_likelihood can"
+        )
+    if penalty is not None and not callable(penalty):
+        raise TypeError(
+            "penalty must be a function of the model, such as "
+            f"lambda model: (model.coefficients**2).sum(), got {penalty!r:.60}"
+        )
+
+
+def _check_size(space: Space) -> None:
+    phases = max(len(p.value) for p in space.counted.values())
+    if phases > MAX_FIT_PHASES:
+        raise ValueError(f"the model has {phases} phases; fit takes at most {MAX_FIT_PHASES}")
+
+
+def _conclude(run: Run) -> tuple[Model, float]:
+    """The fitted model, and its own objective on all rows, without the penalty."""
+    problem = dataclasses.replace(run.problem, batch_size=None)
+    model, x = finish(problem.space, run.x)
+    value = Run(run.algorithm, problem, x, 0, run.lean).climb(0).value
+    return model, value if problem.penalty is None else value + float(problem.penalty(model))
+
+
+def _ending(outcome: Outcome, options: Options) -> str:
+    run = outcome.run
+    if outcome.interrupted:
+        return f"interrupted after {run.steps} steps: this is the best model so far"
+    if run.converged:
+        return f"converged in {run.steps} steps"
+    if options.tol == 0:
+        return f"ran the {run.steps} steps asked for"
+    faster = "" if options.method == "auto" else ', or use method="auto"'
+    return f"did not converge in {run.steps} steps: raise max_steps or tol{faster}"
+
+
+def _precision_notes(model: Model, options: Options) -> list[str]:
+    if jax.config.jax_enable_x64 or not options.double:  # type: ignore[attr-defined]
+        return []
+    sizes = [np.abs(x).max(initial=0) for x in jax.tree.leaves(model) if eqx.is_inexact_array(x)]
+    if all(size == 0 or 1e-30 < size < 1e30 for size in sizes):
+        return []
+    return [
+        "the fitted parameters are out of the range of float32, which JAX is set to; to use the "
+        'model, first call jax.config.update("jax_enable_x64", True)'
+    ]
+
+
+def _why_impossible(space: Space, rows: Observations, options: Options) -> str:
+    start = with_values(space.template, {name: p.value for name, p in space.parameters.items()})
+    terms = np.asarray(row_terms(start, to_precision(rows)))
+    bad = np.flatnonzero(~np.isfinite(terms) & (rows.weights > 0))
+    remedy = (
+        "Check that the model's structure and transform can produce such a value"
+        if options.method == "auto"
+        else 'Start from a model that suits the scale of the data, or use method="auto"'
+    )
+    if bad.size:
+        return f"the model gives row {bad[0]} (y = {rows.y[bad[0]]}) no probability. {remedy}"
+    return (
+        "the objective or its gradient is not finite at the start. Check any penalty, transform "
+        "or gate of your own, centre covariates that lie far from zero, or rescale the data"
+    )

@@ -1,0 +1,196 @@
+"""The log-likelihood of observations under a model."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from mdjax._arrays import as_float, compiled, is_traced, with_value
+from mdjax.data import Observations, observe
+from mdjax.linalg.events import Events
+from mdjax.models.base import AnyModel, Model, check_model
+
+# Rows evaluated at a time. This bounds the memory, whatever the number of rows.
+CHUNK = 22_528
+
+
+def log_likelihood(
+    model: Model,
+    y: ArrayLike,
+    *,
+    covariates: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    censored: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+) -> Float[Array, ""]:
+    """``sum_i weights_i (log P(row i) - log P(Y > entry_i))``, fit for ``jit`` and any derivative.
+
+    Args:
+        model: A model without batch axes. For a starred family the result is its composite
+            log-likelihood.
+        y: Shape ``(n,)``, or ``(n, d)`` for a multivariate model.
+        covariates: Shape ``(n, h)``, for a regression model, with no intercept column.
+        weights: Frequency weights, one per row.
+        censored: True where the value is only known to exceed ``y``.
+        upper: The value lies in ``(y, upper]``. Where ``upper == y`` it is exact.
+        entry: The row was seen only because it exceeds ``entry``.
+
+    Examples:
+        >>> model = md.PH([1.0], [[-1.0]])
+        >>> round(float(md.log_likelihood(model, [1.0, 50.0], censored=[False, True])), 9)
+        -51.0
+    """
+    extras = {"weights": weights, "censored": censored, "upper": upper, "entry": entry}
+    return _total(*matched(model, y, covariates=covariates, **extras))
+
+
+def matched(model: AnyModel, y: Any, **extras: Any) -> tuple[AnyModel, Observations]:
+    """Checked observations, and the model made ready for them."""
+    check_model(model)
+    if model._batch_shape:
+        raise ValueError(
+            f"the model has batch axes {model._batch_shape}; map over them with jax.vmap, or use "
+            "model.log_prob(y), which broadcasts"
+        )
+    support = model._support
+    data = observe(support, y, atom=support.discrete and may_have_atom(model), **extras)
+    return for_data(model, data), data
+
+
+def may_have_atom(model: Model) -> bool:
+    """Whether the model has an atom at zero, or is traced so that this cannot be known."""
+    if is_traced(model):
+        return True
+    while hasattr(model, "base"):
+        model = model.base
+    alpha = np.asarray(model.alpha)  # type: ignore[attr-defined]
+    return bool(alpha.sum() < 1 - 4 * alpha.size * np.finfo(alpha.dtype).eps)
+
+
+def for_data(model: AnyModel, data: Observations) -> AnyModel:
+    return model if data.covariates is None else model._for_covariates(data.covariates.shape[1])
+
+
+def row_terms(model: Model, data: Observations, unseen: Array | None = None) -> Float[Array, " n"]:
+    """Each row's log-likelihood, before its weight.
+
+    Where ``unseen`` holds, the value is the same, but truncation enters the gradient as the
+    expected counts of the rows that it hid. That is what an E-step needs.
+    """
+    terms = model._log_terms(data.events, data.covariates)
+    if data.entry is None:
+        return terms
+    seen = model._log_terms(Events(data.entry, jnp.ones(data.entry.shape, bool)), data.covariates)
+    seen = jnp.where(terms == -jnp.inf, 0, seen)
+    if unseen is None:
+        return terms - seen
+    limit = np.log(jnp.finfo(seen.dtype).max) / 4
+    odds = sum(
+        jnp.exp(
+            jnp.minimum(model._log_terms(box, data.covariates) - lax.stop_gradient(seen), limit)
+        )
+        for box in _hidden(data.entry)
+    )
+    return terms + jnp.where(unseen, with_value(odds, -seen), -seen)
+
+
+def _hidden(entry: Array) -> list[Events]:
+    """Disjoint events that cover the hidden rows: variable ``j`` is the first not to pass."""
+    if entry.ndim == 1:
+        return [Events(None, upper=entry)]
+    index = np.arange(entry.shape[1])
+    return [
+        Events(
+            jnp.where(index < j, entry, -jnp.inf),
+            jnp.ones(entry.shape, bool),
+            jnp.where(
+                index == j, jnp.where(entry > -jnp.inf, entry, -jnp.finfo(entry.dtype).max), jnp.inf
+            ),
+        )
+        for j in index
+    ]
+
+
+def weighted_sum(model: Model, data: Observations, unseen: Array | None = None) -> Array:
+    terms = row_terms(model, data, unseen)
+    return jnp.sum(data.weights * jnp.where((data.weights == 0) & ~jnp.isfinite(terms), 0, terms))
+
+
+def over_chunks(
+    function: Callable[[Observations], PyTree], data: Observations, size: int, rows: Any
+) -> PyTree:
+    """The sum of ``function`` over the first ``rows`` rows, taken ``size`` at a time."""
+    n = len(data.y)
+    if n <= size:
+        return function(data)
+    function = jax.jit(function)
+
+    def piece(i: Any) -> Observations:
+        # The last chunk reaches back to be full; the rows that it repeats get no weight.
+        start = jnp.minimum(i * size, n - size)
+        part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), data)
+        return part._replace(
+            weights=jnp.where(start + jnp.arange(size) < i * size, 0, part.weights)
+        )
+
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: function(piece(0))))
+    return lax.fori_loop(
+        0, -(-rows // size), lambda i, total: jax.tree.map(jnp.add, total, function(piece(i))), zero
+    )
+
+
+def as_arrays(data: Observations) -> Observations:
+    return jax.tree.map(lambda x: jnp.asarray(x) if x.dtype == bool else as_float(x), data)
+
+
+@compiled
+def _total(model: Model, data: Observations) -> Array:
+    data = as_arrays(data)
+    if len(data.y) <= CHUNK:
+        return weighted_sum(model, data)
+    arrays, rest = eqx.partition(model, eqx.is_inexact_array)
+    whole, static = eqx.partition(rest, eqx.is_array)
+    return _one_pass(static, whole, arrays, data)
+
+
+def _sum_in_chunks(rest: Model, arrays: Model, data: Observations) -> Array:
+    part = jax.checkpoint(lambda chunk: weighted_sum(eqx.combine(arrays, rest), chunk))
+    return over_chunks(part, data, _even_size(len(data.y)), len(data.y))
+
+
+def _even_size(n: int) -> int:
+    return -(-n // -(-n // CHUNK))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _one_pass(static: Model, whole: Model, arrays: Model, data: Observations) -> Array:
+    """The sum over many chunks. Its gradient is gathered on the way, in one pass over the rows."""
+    return _sum_in_chunks(eqx.combine(static, whole), arrays, data)
+
+
+@partial(_one_pass.defjvp, symbolic_zeros=True)
+def _one_pass_jvp(static: Model, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    whole, arrays, data = primals
+    rest = eqx.combine(static, whole)
+
+    def dense(tree: PyTree) -> PyTree:
+        def fill(t: Any) -> Any:
+            return np.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t
+
+        return jax.tree.map(fill, tree)
+
+    if not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[2])):
+        return jax.jvp(partial(_sum_in_chunks, rest), (arrays, data), dense(tangents[1:]))
+    part = jax.value_and_grad(lambda a, chunk: weighted_sum(eqx.combine(a, rest), chunk))
+    n = len(data.y)
+    value, gradient = over_chunks(partial(part, arrays), data, _even_size(n), n)
+    products = jax.tree.map(lambda g, t: jnp.sum(g * t), gradient, dense(tangents[1]))
+    return value, sum(jax.tree.leaves(products))

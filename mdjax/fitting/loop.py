@@ -1,0 +1,144 @@
+"""The one loop that runs every algorithm: compiled bursts of steps, with the host between them."""
+
+import abc
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from mdjax._arrays import compiled
+from mdjax.fitting.problem import Problem
+from mdjax.fitting.space import Point
+from mdjax.linalg.kernel import table_only
+
+# The most steps between two visits of the host, and the seconds to aim for.
+_BURST = 512
+_PAUSE = 0.25
+
+
+class State(NamedTuple):
+    """Where an algorithm stands.
+
+    Attributes:
+        x: The point to report: the best so far.
+        value: The objective there.
+        steps: The steps completed, or -1 before the start is evaluated.
+        converged: The stopping rule is met.
+        undefined: Some evaluation gave NaN.
+        memory: The algorithm's own.
+    """
+
+    x: Point
+    value: Array
+    steps: Array
+    converged: Array
+    undefined: Array
+    memory: Any
+
+
+class Algorithm(eqx.Module):
+    """A way to climb. Compiling a pass over the data is slow, so `advance` makes exactly one."""
+
+    @abc.abstractmethod
+    def memory(self, problem: Problem, x: Point) -> PyTree:
+        """The algorithm's own state at the start."""
+
+    @abc.abstractmethod
+    def advance(self, problem: Problem, state: State, tolerance: Array) -> State:
+        """Evaluate one point, which may or may not complete a step."""
+
+    def start(self, problem: Problem, x: Point) -> State:
+        no = jnp.array(False)
+        return State(
+            x, jnp.array(-jnp.inf, x.dtype), jnp.int32(-1), no, no, self.memory(problem, x)
+        )
+
+
+def choose(condition: Array, when_true: PyTree, when_false: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), when_true, when_false)
+
+
+def rounding(problem: Problem, value: Array) -> Array:
+    """How far rounding alone can move the objective."""
+    return 8 * jnp.finfo(value.dtype).eps * (jnp.abs(value) + problem.weight)
+
+
+def run_to(
+    algorithm: Algorithm, problem: Problem, state: State, last: Any, tol: Any
+) -> tuple[State, Array]:
+    """Advance to step ``last`` at most. Returns the objective of each step, modulo the burst."""
+
+    def going(carry: tuple[State, Array]) -> Array:
+        state, _ = carry
+        stuck = (state.steps >= 0) & (state.value == -jnp.inf)
+        return (
+            (state.steps < last) & ~state.converged & ~stuck & ~(state.undefined & table_only.value)
+        )
+
+    def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state = algorithm.advance(problem, carry[0], tol * problem.weight)
+        state = state._replace(converged=state.converged & (tol > 0))
+        slot = jnp.where(state.steps > carry[0].steps, state.steps % _BURST, _BURST)
+        return state, carry[1].at[slot].set(state.value, mode="drop")
+
+    return lax.while_loop(going, advance, (state, jnp.zeros(_BURST, state.x.dtype)))
+
+
+_start = compiled(lambda algorithm, problem, x: algorithm.start(problem, x))
+_run_to = compiled(run_to)
+
+
+class Run:
+    """One climb from one point, which can be continued and read at any time."""
+
+    def __init__(
+        self, algorithm: Algorithm, problem: Problem, x: Any, tol: float, lean: bool = False
+    ) -> None:
+        """With ``lean``, the kernel's slow path is compiled only once some row needs it."""
+        self.algorithm, self.problem, self.tol, self.lean = algorithm, problem, tol, lean
+        self.state = _start(algorithm, problem, x)
+        self.x = np.asarray(x)
+        self.trace: list[float] = []
+        self.value, self.converged = -np.inf, False
+
+    @property
+    def steps(self) -> int:
+        return len(self.trace) - 1
+
+    @property
+    def finished(self) -> bool:
+        return self.converged or (self.steps >= 0 and self.value == -np.inf)
+
+    def climb(self, steps: int, report: Callable[["Run"], Any] = lambda run: None) -> "Run":
+        """Go on until ``steps`` steps are done in all, unless the run ends or ``report`` says to."""
+        # Every host must make the same calls, so under a mesh the clock has no say.
+        timed = self.problem.mesh is None
+        burst = int(np.clip(2e5 // len(self.problem.data.y), 1, 64)) if timed else 16
+        while self.steps < steps and not self.finished:
+            began = time.perf_counter()
+            self._burst(min(steps, self.steps + burst))
+            if report(self):
+                break
+            if timed:
+                wanted = burst * _PAUSE / (time.perf_counter() - began)
+                burst = int(np.clip(wanted, max(burst // 2, 1), _BURST - 1))
+        return self
+
+    def _burst(self, last: int) -> None:
+        limits = np.array(last, np.int32), np.array(self.tol, self.x.dtype)
+        with table_only(self.lean):
+            state, trace = _run_to(self.algorithm, self.problem, self.state, *limits)
+        if self.lean and state.undefined:
+            self.lean = False
+            return self._burst(last)
+        new = np.asarray(trace)[np.arange(self.steps + 1, int(state.steps) + 1) % _BURST]
+        reached = np.asarray(state.x), float(state.value), bool(state.converged)
+        self.state, (self.x, self.value, self.converged) = state, reached
+        self.trace += new.tolist()
+        return None

@@ -1,0 +1,59 @@
+"""The methods that climb once, from the model as given."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mdjax.fitting.em import EM, OwnEM, check_plain
+from mdjax.fitting.loop import Algorithm, Run
+from mdjax.fitting.newton import QuasiNewton
+from mdjax.fitting.options import Options
+from mdjax.fitting.problem import Problem
+from mdjax.fitting.progress import Progress
+from mdjax.fitting.start import template_point
+from mdjax.fitting.stochastic import Optax, StochasticEM
+
+
+class Outcome(NamedTuple):
+    """The run that won, and what else there is to tell."""
+
+    run: Run
+    objective: str
+    interrupted: bool
+    starts: int = 1
+    starts_at_best: int = 1
+
+
+def climb_once(problem: Problem, options: Options) -> Outcome:
+    """Run the chosen method until it converges, runs out of steps or is interrupted."""
+    algorithm, objective = _algorithm(problem, options)
+    run = Run(
+        algorithm, problem, template_point(problem.space), options.tol, isinstance(algorithm, EM)
+    )
+    with Progress(options.progress, options.max_steps, "step") as progress:
+        try:
+            run.climb(options.max_steps, lambda run: progress.update(run.steps, run.value))
+        except KeyboardInterrupt:
+            if not run.trace:
+                raise
+            return Outcome(run, objective, True)
+    return Outcome(run, objective, False)
+
+
+def _algorithm(problem: Problem, options: Options) -> tuple[Algorithm, str]:
+    model = problem.space.template
+    if options.method == "lbfgs":
+        return QuasiNewton(np.array(0, np.int32), dense=False), model._objective
+    own = model._own_em_step()
+    if options.method == "em" and own is None and options.batch_size is None:
+        return EM(), model._objective
+    key = jax.random.key(0) if options.key is None else options.key
+    if options.method == "optax":
+        return Optax(options.optimiser, key), model._objective
+    if problem.penalty is not None:
+        raise ValueError("this kind of EM cannot take a penalty; use an optax optimiser")
+    if own is None:
+        return StochasticEM(key), model._objective
+    check_plain(problem.data)
+    return OwnEM(key), own[0]

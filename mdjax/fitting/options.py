@@ -1,0 +1,70 @@
+"""The settings of a fit, checked."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mdjax.models.structures import as_key, check_count
+
+_METHODS = ("auto", "em", "lbfgs")
+_STEPS = {"auto": 5_000, "em": 10_000, "lbfgs": 5_000, "optax": 10_000}
+
+
+@dataclass(frozen=True)
+class Options:
+    """Attributes are as the keywords of `fit`; ``method`` is ``"optax"`` with an ``optimiser``."""
+
+    method: str
+    optimiser: Any
+    max_steps: int
+    tol: float
+    starts: int | None
+    key: Any
+    batch_size: int | None
+    progress: bool | None
+    double: bool
+
+
+def check_options(
+    method: Any,
+    max_steps: Any,
+    tol: Any,
+    starts: Any,
+    key: Any,
+    batch_size: Any,
+    progress: Any,
+    dtype: Any,
+) -> Options:
+    optimiser = None
+    if not isinstance(method, str) and all(hasattr(method, name) for name in ("init", "update")):
+        method, optimiser = "optax", method
+    elif not isinstance(method, str) or method not in _METHODS:
+        raise ValueError(
+            f"unknown method {method!r:.60}; choose one of {', '.join(_METHODS)}, or an optax "
+            "optimiser such as optax.adam(0.02)"
+        )
+    if not isinstance(tol, numbers.Real) or not 0 <= float(tol) < np.inf:
+        raise ValueError(f"tol must be a number of at least 0, got {tol!r}")
+    if starts is not None and method != "auto":
+        raise ValueError('starts applies only to method="auto"; the others run once, from model')
+    if batch_size is not None and method in ("auto", "lbfgs"):
+        raise ValueError('batch_size needs method="em" or an optax optimiser')
+    try:
+        precision = np.dtype(dtype).name
+    except TypeError:
+        precision = ""
+    if precision not in ("float64", "float32"):
+        raise ValueError(f'dtype must be "float64" or "float32", got {dtype!r}')
+    return Options(
+        method,
+        optimiser,
+        _STEPS[method] if max_steps is None else check_count("max_steps", max_steps, 0),
+        float(tol),
+        None if starts is None else check_count("starts", starts),
+        None if key is None else as_key(key),
+        None if batch_size is None else check_count("batch_size", batch_size),
+        progress,
+        precision == "float64",
+    )

@@ -1,0 +1,192 @@
+"""The coordinates in which every algorithm moves a model.
+
+- A row of probabilities is a direction: its entries are the squares of its coordinates, scaled to
+  their sum. Optima lie on the boundary, which square roots reach and logarithms do not.
+- A row of rates is such a direction, with the logarithm of its total on the diagonal.
+- Rates are measured against the time that a typical row of data runs for. The coordinates then
+  have no unit, and moving a transform or a coefficient does not drag the rates along.
+- Coefficients are those of whitened covariates.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mdjax._arrays import dot, replace
+from mdjax.fitting.summary import Summary
+from mdjax.models.base import Model
+from mdjax.models.parameters import Numbers, Parameters, Rows, Values
+
+Point = Float[Array, " coordinates"]
+
+
+class Statistics(NamedTuple):
+    """What an E-step yields, for each block of rows: expected events, and the exposure to them."""
+
+    counts: Values
+    exposure: Values
+
+
+class Space(eqx.Module):
+    """The models of one family and structure, as the points of a real vector space."""
+
+    template: Model
+    parameters: Parameters
+    summary: Summary
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        names = sorted(self.parameters)
+        ends = np.cumsum([self.parameters[name].value.size for name in names]).tolist()
+        return dict(zip(names, map(slice, [0, *ends], ends), strict=False))
+
+    def split(self, x: Any) -> dict[str, Any]:
+        """The coordinates of each parameter. Those of a NumPy vector are views into it."""
+        return {k: x[at].reshape(self.parameters[k].value.shape) for k, at in self.slices.items()}
+
+    def join(self, parts: dict[str, Any]) -> Point:
+        shapes = {name: self.parameters[name].value.shape for name in self.slices}
+        return jnp.concatenate([jnp.broadcast_to(parts[k], s).ravel() for k, s in shapes.items()])
+
+    @property
+    def counted(self) -> dict[str, Rows]:
+        """The parameters that have an M-step in closed form."""
+        items = self.parameters.items()
+        return {k: p for k, p in items if isinstance(p, Rows) and p.kind != "shares"}
+
+    def values(self, x: Point) -> Values:
+        """Each parameter's value, with rates still in units of the typical time."""
+        values = {}
+        for name, part in self.split(x).items():
+            p = self.parameters[name]
+            values[name] = _rows(p, part) if isinstance(p, Rows) else self._numbers(p, part)
+        return values
+
+    def build(self, values: Values) -> Model:
+        times = self._times(self.template._with(values))
+        return self.template._with(
+            {k: v / times[k] if k in times else v for k, v in values.items()}
+        )
+
+    def model(self, x: Point) -> Model:
+        return self.build(self.values(x))
+
+    def point(self, model: Model) -> Point:
+        """The coordinates of a model of this space."""
+        times, parts = self._times(model), {}
+        for name, given in model._parameters().items():
+            p = self.parameters[name]
+            if isinstance(p, Rows):
+                parts[name] = _directions(p, given.value * times.get(name, 1))
+            elif p.kind in ("slopes", "logits"):
+                parts[name] = jnp.linalg.solve(self._basis(p).T, given.value.T).T
+            else:
+                parts[name] = jnp.log(given.value) if p.kind == "positive" else given.value / p.unit
+        return self.join(parts)
+
+    def statistics(self, values: Values, gradient: Values) -> Statistics:
+        """The E-step, from the gradient of the log-likelihood with every entry independent."""
+        counts, exposure = {}, {}
+        for name, p in self.counted.items():
+            counts[name] = jnp.where(p.diagonal, 0, values[name] * gradient[name])
+            source = jnp.where(p.diagonal, gradient[name], 0) if p.kind == "rates" else counts[name]
+            exposure[name] = source.sum(1, keepdims=True)
+        return Statistics(counts, exposure)
+
+    def maximise(self, x: Point, statistics: Statistics) -> Point:
+        """The M-step: events divided by exposure. A phase that is never visited stays as it is."""
+        parts = self.split(x)
+        for name, p in self.counted.items():
+            counts = p.tied_sum(jnp.maximum(statistics.counts[name], 0))
+            exposure = p.tied_sum(jnp.broadcast_to(statistics.exposure[name], counts.shape))
+            weights = jnp.where(p.free & (exposure > 0), counts / exposure, 0)
+            total = weights.sum(1, keepdims=True)
+            visited = (total > 0) & (total < jnp.inf)
+            parts[name] = jnp.where(visited, _directions(p, weights), parts[name])
+        return self.join(parts)
+
+    def metric(self, x: Point, statistics: Statistics) -> Point:
+        """The inverse curvature that each coordinate would have if the paths were observed.
+
+        A gradient step in this metric is an EM step to first order.
+        """
+        parts, weight = self.split(x), self.summary.weight
+        metric = {}
+        for name, p in self.parameters.items():
+            if isinstance(p, Numbers):
+                metric[name] = p.free * (1 + len(p.value) if p.kind == "logits" else 1) / weight
+                continue
+            visits: Any = weight
+            if name in statistics.counts:
+                events = p.tied_sum(jnp.abs(statistics.counts[name])).sum(1, keepdims=True)
+                visits = jnp.maximum(events, weight / 200)
+            radius = jnp.sum(jnp.where(p.free, parts[name] ** 2, 0), 1, keepdims=True)
+            metric[name] = jnp.where(p.diagonal, ~p.closed, p.free * radius / 4) / visits
+        return self.join(metric)
+
+    def _times(self, model: Model) -> Values:
+        """The unit of time of each block of rates. A block with held entries keeps the user's."""
+        typical = model._typical_time(self.summary.typical, self.summary.center)
+        return {
+            name: jnp.where(_floating(p), typical[p.variable], 1)
+            for name, p in self.counted.items()
+            if p.kind == "rates"
+        }
+
+    def _basis(self, p: Numbers) -> Array:
+        """The matrix that takes coordinates to coefficients. Held entries rule out mixing them."""
+        _, _, center, spread, whitening = self.summary
+        assert center is not None and spread is not None and whitening is not None
+        mixed = jnp.all(p.free)
+        basis = jnp.where(mixed, whitening, jnp.diag(1 / spread))
+        if p.kind == "slopes":
+            return basis
+        shift = jnp.where(mixed, -dot(basis, center), 0)
+        return jnp.block([[jnp.ones((1, 1)), jnp.zeros_like(basis[:1])], [shift[:, None], basis]])
+
+    def _numbers(self, p: Numbers, x: Array) -> Array:
+        if p.kind in ("slopes", "logits"):
+            value = dot(x, self._basis(p))
+        else:
+            value = jnp.exp(x) if p.kind == "positive" else x * p.unit
+        return jnp.where(p.free, value, p.value)
+
+
+def _floating(p: Rows) -> Array:
+    """Whether the scale of a whole block is free."""
+    return jnp.all(p.free | p.diagonal | (p.value == 0)) & ~jnp.any(p.closed)
+
+
+def _least(x: Array) -> float:
+    """The smallest share of a free entry. It keeps the pattern of zeros what the user made it."""
+    return float(jnp.finfo(x.dtype).tiny) ** 0.35
+
+
+def _rows(p: Rows, x: Array) -> Array:
+    squares = jnp.where(p.free, x**2 + _least(x), 0)
+    total = squares.sum(1, keepdims=True)
+    size = jnp.exp(jnp.sum(jnp.where(p.diagonal, x, 0), 1, keepdims=True))
+    if p.kind != "rates":
+        # Rounding in a start of lower precision must not leave these rows off their sum.
+        exact = p.value if p.kind == "shares" else p.value / p.value.sum(1, keepdims=True)
+        return replace(p, value=exact).from_weights(squares)
+    return p.from_weights(size * squares / jnp.where(total > 0, total, 1))
+
+
+def _directions(p: Rows, weights: Array) -> Array:
+    weights = jnp.where(p.free, weights, 0)
+    total = weights.sum(1, keepdims=True)
+    total = jnp.where(total > 0, total, 1)
+    # The derivative of a square root at zero would spoil that of a whole EM step.
+    roots = jnp.where(weights > 0, jnp.sqrt(jnp.where(weights > 0, weights / total, 1)), 0)
+    return jnp.where(p.diagonal, jnp.log(total), roots)
+
+
+def to_precision(tree: Any) -> Any:
+    """A tree with its float arrays, on the host, in the precision that JAX is set to."""
+    dtype = jnp.result_type(float)
+    return jax.tree.map(lambda x: np.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)

@@ -1,0 +1,128 @@
+"""Making a user's model ready to be fitted to the data, and the fitted one ready to be used."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._arrays import compiled
+from mdjax.data import Observations, atom_rows
+from mdjax.fitting.placement import Hosts
+from mdjax.fitting.space import Point, Space, to_precision
+from mdjax.functional.checks import reaches
+from mdjax.models.base import Model, settled
+from mdjax.models.freedom import Fixed, free_parameters
+from mdjax.models.parameters import Parameters, Rows, Values
+
+
+def check_informative(model: Model, data: Observations, hosts: Hosts) -> list[str]:
+    """Refuse data that have no best fit at all, and return warnings about those that barely do."""
+    y = data.y.reshape(len(data.y), -1)
+    censored = np.zeros(y.shape, bool) if data.censored is None else data.censored.reshape(y.shape)
+    unbounded = censored if data.upper is None else data.upper.reshape(y.shape) == np.inf
+    zero = (y == 0) & ~censored & ~np.array(model._support.signed)
+    names = ["y"] if data.y.ndim == 1 else [f"column {j} of y" for j in range(y.shape[1])]
+
+    def everywhere(mask: np.ndarray) -> list[str]:
+        return [names[j] for j in np.flatnonzero(hosts.gather(mask.all(0)).all(0))]
+
+    for name in everywhere(zero):
+        raise ValueError(f"every value of {name} is zero, so there is no distribution to fit")
+    for name in everywhere(unbounded | zero):
+        raise ValueError(
+            f"every positive value of {name} is right-censored, so the likelihood only grows as "
+            "the rates go to zero. At least one event must be observed; check that `censored` is "
+            "true where the event was not seen"
+        )
+    constant = (y == hosts.gather(np.where(zero, -np.inf, y).max(0)).max(0)) | zero
+    return [
+        f"{name} has only one distinct value, which cannot determine the model: the fit is "
+        "finite, but it only piles its mass on that value"
+        for name in everywhere(constant & ~censored)
+    ] + [
+        f"every value of {name} is left-censored, so the fit only pushes its mass below them"
+        for name in everywhere(y == -np.inf)
+    ]
+
+
+def describe(
+    model: Model, data: Observations, fixed: Fixed, hosts: Hosts
+) -> tuple[Parameters, list[str]]:
+    """The free parameters of a model, with an atom if the data hold zeros, and a note if so."""
+    parameters = free_parameters(model, fixed)
+    if model._objective != "log-likelihood":
+        return parameters, []
+    zeros = hosts.sum(data.weights[atom_rows(model._support, data)].sum())
+    if zeros == 0:
+        return parameters, []
+    share = float(zeros / hosts.sum(data.weights.sum()))
+    name, start = next((k, p) for k, p in parameters.items() if p.kind == "start")
+    if start.value[0, -1] > 0:
+        return parameters, []
+    value = np.append(np.asarray(start.value[0, :-1]) * (1 - share), share)[None]
+    values = {k: p.value for k, p in parameters.items()} | {name: value.astype(start.value.dtype)}
+    parameters = free_parameters(with_values(model, values), fixed)
+    if not parameters[name].free[0, -1]:
+        raise ValueError(
+            "y has exact zeros, which need an atom, but `fixed` holds alpha at a sum of 1; free it, "
+            "or start from an alpha that leaves room for the atom"
+        )
+    return parameters, [f"exact zeros, {share:.4g} of the data, are fitted as an atom at zero"]
+
+
+@compiled
+def with_values(model: Model, values: Values) -> Model:
+    return model._with(values)
+
+
+@compiled
+def template_point(space: Space) -> Point:
+    """The coordinates of the values that the space's parameters were described with."""
+    return space.point(space.template._with({k: p.value for k, p in space.parameters.items()}))
+
+
+@compiled
+def _described_at(space: Space, x: Point) -> tuple[Model, Parameters, Point]:
+    model = settled(space.model(x))
+    return model, space.model(x)._parameters(), space.point(model)
+
+
+def finish(space: Space, x: np.ndarray) -> tuple[Model, np.ndarray]:
+    """The plain model at a point, and its own coordinates, which rounding may have moved.
+
+    A plain model holds its exits only as what the rows of ``S`` lack. Where all the exits that
+    some phase can reach are too slow to show there, they are raised until they do.
+    """
+    model, parameters, point = _described_at(space, x)
+    values = {name: np.array(p.value) for name, p in parameters.items()}
+    raised = False
+    for name, p in space.parameters.items():
+        if isinstance(p, Rows) and p.kind in ("rates", "steps"):
+            value = values[name]
+            size = -np.diagonal(value) if p.kind == "rates" else np.ones(len(value))
+            least = 8 * (3 + len(value) ** 0.5) * np.finfo(value.dtype).eps * size[:, None]
+            exits = value[:, p.split :]
+            trapped = ~reaches(value[:, : p.split], (exits >= least).any(1))
+            extra = np.where(trapped[:, None] & np.asarray(p.free)[:, p.split :], least, 0)
+            exits += extra
+            largest = np.abs(value[:, : p.split]).argmax(1)
+            index = np.arange(len(value))
+            value[index, index if p.kind == "rates" else largest] -= extra.sum(1)
+            raised |= bool(extra.any())
+    if raised:
+        model = settled(with_values(model, values))
+        point = compiled(Space.point)(space, model)
+    return to_precision(model), np.asarray(point)
+
+
+def for_user(model: Model) -> Model:
+    """A model with JAX arrays, unless JAX is set to a precision that would lose digits."""
+    dtype = jnp.result_type(float)
+
+    def convert(x: object) -> object:
+        if not eqx.is_inexact_array(x):
+            return x
+        array = np.asarray(x)
+        return array if array.itemsize > dtype.itemsize else jax.device_put(array.astype(dtype))
+
+    return jax.tree.map(convert, model)
