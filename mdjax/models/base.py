@@ -13,6 +13,7 @@ from mdjax._arrays import argument, compiled
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
 from mdjax.models.parameters import Parameters, Values
+from mdjax.models.sampling import sample_law
 from mdjax.models.support import Support
 from mdjax.transforms import Transform
 
@@ -127,6 +128,23 @@ class Distribution(Model):
     def log_survival(self, y: ArrayLike) -> Array:
         """``log P(Y > y)``, accurate where the probability itself underflows."""
         return _evaluate(self, "log_survival", argument("y", y), False)
+
+    def sample(self, key: Any, shape: int | tuple[int, ...] = ()) -> Array:
+        """Exact draws, of shape ``shape``, then the batch axes, then the variables if several.
+
+        Counts are integers. A continuous univariate draw is differentiable in the parameters, as
+        the quantile at a fixed level; other draws have a zero derivative.
+
+        Examples:
+            >>> md.DPH([1.0, 0.0], [[0.0, 1.0], [0.0, 0.0]]).sample(jax.random.key(0), 3).tolist()
+            [2, 2, 2]
+        """
+        return sample_law(_law_of(self), key, shape)
+
+
+@compiled
+def _law_of(model: Distribution) -> Law:
+    return model._law()
 
 
 @compiled

@@ -38,8 +38,11 @@ def as_key(key: Any) -> jax.Array:
     """A JAX key of either style, or one made from a whole number."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         return jax.random.key(int(key))
-    if isinstance(key, jax.Array | np.ndarray) and key.dtype.kind not in "fbc":
-        return key if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else _wrap(key)
+    if isinstance(key, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+            return key  # type: ignore[return-value]
+        if key.dtype.kind in "iu":
+            return _wrap(key)
     raise TypeError(f"key must be a JAX key, such as jax.random.key(0), got {key!r:.80}")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from mdjax._arrays import as_float, safe_log, with_value
+from mdjax._arrays import as_float, replace, safe_log, with_value
 from mdjax.transforms.roots import first_true
 
 
@@ -55,25 +55,79 @@ class Transform(eqx.Module):
         time = jnp.broadcast_to(time, jnp.broadcast_shapes(time.shape, self._batch_shape))
         direction = 1 if self.increasing else -1
         top = jnp.full_like(time, jnp.inf)
-        root = first_true(
-            lambda y: direction * self.to_time(y) >= direction * time,
-            -top if self.signed else jnp.zeros_like(time),
-            top,
-        )
-        inside = (time > 0) & jnp.isfinite(root)
-        y = jnp.where(inside, root, 1)
+
+        def passed(y: Array) -> Array:
+            now = self.to_time(y)
+            # A formula has no value beyond the ends of a bounded support.
+            return jnp.where(jnp.isnan(now), y > 0, direction * now >= direction * time)
+
+        root = first_true(passed, -top if self.signed else jnp.zeros_like(time), top)
+        reached, slope = lax.stop_gradient(jax.jvp(self.to_time, (root,), (jnp.ones_like(root),)))
+        inside = (time > 0) & jnp.isfinite(time + root + reached + slope)
+        y = jnp.where(inside, root, 0.5)
         # At the root a Newton step changes no value, and makes one more derivative right.
         for _ in range(2):
             reached, slope = jax.jvp(self.to_time, (y,), (jnp.ones_like(y),))
             miss = jnp.where(inside, reached - time, 0)
             y = with_value(y - miss / jnp.where(inside & (slope != 0), slope, 1), y)
-        if self.increasing and not self.signed:
-            root = jnp.where(root <= jnp.finfo(root.dtype).tiny, 0, root)
-        return jnp.where(jnp.isnan(time), jnp.nan, jnp.where(inside, y, lax.stop_gradient(root)))
+        end = lax.stop_gradient(self._end_of_support(root, time))
+        return jnp.where(jnp.isnan(time), jnp.nan, jnp.where(inside, y, end))
+
+    def _end_of_support(self, root: Array, time: Array) -> Array:
+        """A root at the end of the floats, or where `to_time` left them, stands for the limit."""
+        info = jnp.finfo(root.dtype)
+        before = self.to_time(root - 2 * info.eps * jnp.abs(root))
+        if self.increasing:
+            escaped = (time == jnp.inf) & (before > info.max**0.9)
+        else:
+            escaped = (time == 0) & (before < info.tiny**0.9)
+        root = jnp.where(escaped, jnp.inf, jnp.where(root <= info.min, -jnp.inf, root))
+        return jnp.where(jnp.abs(root) <= info.tiny, 0, root)
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
         return jax.eval_shape(lambda: self.to_time(as_float(1.0))).shape
+
+    def _log_time_slope(self, y: Array) -> Array:
+        """``|d log to_time(y) / dy|``."""
+        return jnp.exp(self.log_intensity(y) - jnp.log(self.to_time(y)))
+
+    def _log_value(self, log_time: Array) -> tuple[Array, Array]:
+        """``log |y|`` and the sign of ``y``, also where the time or ``y`` is no longer a float."""
+        first, last, power, rate, _ = self._asymptotes()
+        early = jnp.minimum(log_time - jnp.log(first), 0)
+        time = jnp.exp(jnp.minimum(log_time, np.log(jnp.finfo(log_time.dtype).max) / 2))
+        y = self.from_time(jnp.clip(time, first, last))
+        beyond = power * early + rate * jnp.maximum(time - last, 0)
+        return safe_log(jnp.abs(y)) + beyond, jnp.sign(y)
+
+    def _growth(self) -> tuple[ArrayLike, ArrayLike]:
+        """``b`` and ``c`` where ``|y|`` goes as ``t ** b`` near time zero and ``exp(c t)`` late.
+
+        They decide which moments exist.
+        """
+        _, _, power, rate, quickens = self._asymptotes()
+        return power, jnp.where(quickens, rate * jnp.inf, rate)
+
+    def _asymptotes(self) -> tuple[Array, ...]:
+        """The first and last times that can be inverted, and how ``|y|`` grows at them."""
+        info = jnp.finfo(jnp.result_type(float))
+        small, large = as_float(info.tiny**0.4), as_float(info.max**0.4)
+        least = -large if self.signed else small
+        first, last = (self.to_time(y) for y in (least, large)[:: 1 if self.increasing else -1])
+        first, last = jnp.fmax(first, small), jnp.fmin(last, large)
+        # A formula such as log(1 + y) cannot resolve small times.
+        resolved = jnp.abs(self.to_time(self.from_time(first)) / first - 1) < info.eps**0.5
+        first, last = lax.stop_gradient((jnp.where(resolved, first, info.eps**0.5), last))
+        times = jnp.stack([first, 16 * first, last / 4, last / 2, last])
+        logs = jnp.log(jnp.maximum(jnp.abs(self.from_time(times)), info.tiny))
+        earlier, rate = (logs[3] - logs[2]) * 4 / last, (logs[4] - logs[3]) * 2 / last
+        quickens = (jnp.abs(rate) > 1.001 * jnp.abs(earlier)) & (jnp.abs(rate) * last > 1)
+        return first, last, (logs[1] - logs[0]) / np.log(16), rate, quickens
+
+    def _centred(self) -> Self:
+        """The transform less any shift of ``y``, which a variance would lose digits to."""
+        return self
 
     def _units(self) -> dict[str, Array]:
         """For real parameters, the size of a notable change, where that is not one."""
@@ -113,3 +167,26 @@ class Accelerated(Transform):
     def from_time(self, time: ArrayLike) -> Array:
         time = as_float(time) * jnp.exp(-self.log_rate)
         return time if self.inner is None else self.inner.from_time(time)
+
+    def _log_time_slope(self, y: Array) -> Array:
+        return 1 / y if self.inner is None else self.inner._log_time_slope(y)
+
+    def _log_value(self, log_time: Array) -> tuple[Array, Array]:
+        return log_value(self.inner, log_time - self.log_rate)
+
+    def _growth(self) -> tuple[ArrayLike, ArrayLike]:
+        power, rate = growth(self.inner)
+        return power, rate * jnp.exp(-self.log_rate)
+
+    def _centred(self) -> Self:
+        return self if self.inner is None else replace(self, inner=self.inner._centred())
+
+
+def log_value(transform: Transform | None, log_time: Array) -> tuple[Array, Array]:
+    """`Transform._log_value`, where ``None`` is the identity."""
+    return (log_time, jnp.ones(())) if transform is None else transform._log_value(log_time)
+
+
+def growth(transform: Transform | None) -> tuple[ArrayLike, ArrayLike]:
+    """`Transform._growth`, where ``None`` is the identity."""
+    return (1.0, 0.0) if transform is None else transform._growth()

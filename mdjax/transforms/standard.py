@@ -7,8 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from mdjax._arrays import as_float, entry, is_traced, numbers, replace
+from mdjax._arrays import as_float, entry, is_traced, numbers, replace, safe_log
 from mdjax.transforms.base import Transform
+from mdjax.transforms.elementary import (
+    log_expm1_exp,
+    log_power,
+    log_softplus,
+    overflows,
+    power,
+    safe_exp,
+)
 
 Rng = np.random.Generator | None
 
@@ -36,6 +44,12 @@ class Pareto(Transform):
     def from_time(self, time: ArrayLike) -> Array:
         return self.beta * jnp.expm1(time)
 
+    def _log_value(self, log_time: Array) -> tuple[Array, Array]:
+        return jnp.log(self.beta) + log_expm1_exp(log_time), jnp.ones(())
+
+    def _growth(self) -> tuple[ArrayLike, ArrayLike]:
+        return 1.0, 1.0
+
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
         return replace(self, beta=quantiles[2] * _between(rng, 0.1, 10))
 
@@ -55,13 +69,19 @@ class Weibull(Transform):
         self.beta = _parameter("beta", beta)
 
     def to_time(self, y: Any) -> Array:
-        return _power(y, self.beta)
+        return power(y, self.beta)
 
     def log_intensity(self, y: ArrayLike) -> Array:
-        return jnp.log(self.beta) + _log_power(y, self.beta - 1)
+        return jnp.log(self.beta) + log_power(y, self.beta - 1)
 
     def from_time(self, time: ArrayLike) -> Array:
-        return _power(time, 1 / self.beta)
+        return power(time, 1 / self.beta)
+
+    def _log_value(self, log_time: Array) -> tuple[Array, Array]:
+        return log_time / self.beta, jnp.ones(())
+
+    def _growth(self) -> tuple[ArrayLike, ArrayLike]:
+        return 1 / self.beta, 0.0
 
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
         return replace(self, beta=_shape(quantiles) * _between(rng, 0.5, 2))
@@ -84,14 +104,20 @@ class Lognormal(Transform):
         self.gamma = _parameter("gamma", gamma)
 
     def to_time(self, y: Any) -> Array:
-        return _power(jnp.log1p(y), self.gamma)
+        return power(jnp.log1p(y), self.gamma)
 
     def log_intensity(self, y: ArrayLike) -> Array:
         inner = jnp.log1p(y)
-        return jnp.log(self.gamma) + _log_power(inner, self.gamma - 1) - inner
+        return jnp.log(self.gamma) + log_power(inner, self.gamma - 1) - inner
 
     def from_time(self, time: ArrayLike) -> Array:
-        return jnp.expm1(_power(time, 1 / self.gamma))
+        return jnp.expm1(power(time, 1 / self.gamma))
+
+    def _log_value(self, log_time: Array) -> tuple[Array, Array]:
+        return log_expm1_exp(log_time / self.gamma), jnp.ones(())
+
+    def _growth(self) -> tuple[ArrayLike, ArrayLike]:
+        return 1 / self.gamma, jnp.where(self.gamma < 1, jnp.inf, self.gamma == 1)
 
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
         return replace(self, gamma=_shape(np.log1p(quantiles)) * _between(rng, 0.5, 2))
@@ -114,15 +140,21 @@ class Loglogistic(Transform):
         self.theta = _parameter("theta", theta)
 
     def to_time(self, y: Any) -> Array:
-        return jax.nn.softplus(_log_power(y / self.gamma, self.theta))
+        return jax.nn.softplus(log_power(y / self.gamma, self.theta))
 
     def log_intensity(self, y: ArrayLike) -> Array:
-        rise = _log_power(y / self.gamma, self.theta - 1)
+        rise = log_power(y / self.gamma, self.theta - 1)
         return jnp.log(self.theta / self.gamma) + rise - self.to_time(y)
 
     def from_time(self, time: ArrayLike) -> Array:
         time = as_float(time)
-        return self.gamma * jnp.exp(time / self.theta) * _power(-jnp.expm1(-time), 1 / self.theta)
+        return self.gamma * jnp.exp(time / self.theta) * power(-jnp.expm1(-time), 1 / self.theta)
+
+    def _log_value(self, log_time: Array) -> tuple[Array, Array]:
+        return jnp.log(self.gamma) + log_expm1_exp(log_time) / self.theta, jnp.ones(())
+
+    def _growth(self) -> tuple[ArrayLike, ArrayLike]:
+        return 1 / self.theta, 1 / self.theta
 
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
         theta = 1.4 * _shape(quantiles) * _between(rng, 0.5, 2)
@@ -146,7 +178,7 @@ class Gompertz(Transform):
 
     def to_time(self, y: Any) -> Array:
         exponent = self.beta * y
-        over = _overflows(exponent)
+        over = overflows(exponent)
         return jnp.where(over, jnp.inf, jnp.expm1(jnp.where(over, 0, exponent)) / self.beta)
 
     def log_intensity(self, y: ArrayLike) -> Array:
@@ -154,6 +186,12 @@ class Gompertz(Transform):
 
     def from_time(self, time: ArrayLike) -> Array:
         return jnp.log1p(self.beta * time) / self.beta
+
+    def _log_value(self, log_time: Array) -> tuple[Array, Array]:
+        return log_softplus(log_time + jnp.log(self.beta)) - jnp.log(self.beta), jnp.ones(())
+
+    def _growth(self) -> tuple[ArrayLike, ArrayLike]:
+        return 1.0, 0.0
 
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
         width = max(quantiles[4] - quantiles[1], quantiles[4] / 20)
@@ -193,7 +231,7 @@ class GEV(Transform):
 
     def to_time(self, y: Any) -> Array:
         log_time, outside = self._log_time(y)
-        return jnp.where(outside, jnp.where(self.xi > 0, jnp.inf, 0), _exp(log_time))
+        return jnp.where(outside, jnp.where(self.xi > 0, jnp.inf, 0), safe_exp(log_time))
 
     def log_intensity(self, y: ArrayLike) -> Array:
         log_time, outside = self._log_time(y)
@@ -202,16 +240,34 @@ class GEV(Transform):
     def from_time(self, time: ArrayLike) -> Array:
         time = as_float(time)
         edge = (time == 0) | (time == jnp.inf)
-        gumbel = -jnp.log(jnp.where(edge, 1, time))
+        inner = self._from_gumbel(-jnp.log(jnp.where(edge, 1, time)))
+        side = jnp.where(time == 0, 1, -1)
+        bounded = side * self.xi < 0
+        end = self.mu - self.sigma / jnp.where(bounded, self.xi, 1)
+        return jnp.where(edge, jnp.where(bounded, end, side * jnp.inf), inner)
+
+    def _from_gumbel(self, gumbel: Array) -> Array:
         x = self.xi * gumbel
         small = jnp.abs(x) < 1e-2
         near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
         series = jnp.polyval(as_float(1 / np.cumprod(np.arange(1, 8))[::-1]), near)
-        z = gumbel * jnp.where(small, series, jnp.expm1(far) / far)
-        side = jnp.where(time == 0, 1, -1)
-        bounded = side * self.xi < 0
-        end = self.mu - self.sigma / jnp.where(bounded, self.xi, 1)
-        return jnp.where(edge, jnp.where(bounded, end, side * jnp.inf), self.mu + self.sigma * z)
+        return self.mu + self.sigma * gumbel * jnp.where(small, series, jnp.expm1(far) / far)
+
+    def _log_time_slope(self, y: Array) -> Array:
+        return 1 / (self.sigma + self.xi * (y - self.mu))
+
+    def _log_value(self, log_time: Array) -> tuple[Array, Array]:
+        # Past this exponent, y is a pure power of the time.
+        excess = jnp.maximum(-self.xi * log_time - np.log(jnp.finfo(log_time.dtype).max) / 3, 0)
+        limit = -np.log(jnp.finfo(log_time.dtype).max) / 3 / jnp.where(excess > 0, self.xi, 1)
+        y = self._from_gumbel(-jnp.where(excess > 0, limit, log_time))
+        return safe_log(jnp.abs(y)) + excess, jnp.sign(y)
+
+    def _growth(self) -> tuple[ArrayLike, ArrayLike]:
+        return -jnp.maximum(self.xi, 0), 0.0
+
+    def _centred(self) -> Self:
+        return replace(self, mu=jnp.zeros_like(self.mu))
 
     def _units(self) -> dict[str, Array]:
         return {"mu": self.sigma, "xi": jnp.full_like(self.xi, 0.5)}
@@ -236,27 +292,6 @@ def _parameter(name: str, value: ArrayLike, positive: bool = True) -> Array:
             need = "positive and finite" if positive else "finite"
             raise ValueError(f"{entry(name, array, bad)}, but it must be {need}")
     return as_float(array)
-
-
-def _overflows(exponent: Array) -> Array:
-    return exponent > np.log(jnp.finfo(exponent.dtype).max) - 1
-
-
-def _exp(exponent: Array) -> Array:
-    """``exp``, with a zero gradient where it overflows."""
-    over = _overflows(exponent)
-    return jnp.where(over, jnp.inf, jnp.exp(jnp.where(over, 0, exponent)))
-
-
-def _log_power(x: ArrayLike, exponent: Array) -> Array:
-    """``log(x ** exponent)``, with a zero gradient at ``x = 0``."""
-    x = as_float(x)
-    limit = jnp.where(exponent == 0, 0, jnp.where(exponent > 0, -jnp.inf, jnp.inf))
-    return jnp.where(x == 0, limit, exponent * jnp.log(jnp.where(x == 0, 1, x)))
-
-
-def _power(x: ArrayLike, exponent: Array) -> Array:
-    return _exp(_log_power(x, exponent))
 
 
 def _between(rng: Rng, low: float, high: float) -> float:
