@@ -5,9 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 
 from mdjax.data import Encoding, Observations
+from mdjax.fitting.residuals import residuals
+from mdjax.fitting.space import to_precision
+from mdjax.fitting.start import for_user
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +62,52 @@ class FitResult:
     def bic(self) -> float:
         """``log(num_observations) num_parameters - 2 log_likelihood``."""
         return self._criterion(math.log(self.num_observations))
+
+    def predict(self, new_data: Any = None) -> Any:
+        """The fitted law of each row, as one batch of distributions that share their matrices.
+
+        A model without covariates is the law of every row, and is returned as it is.
+
+        Args:
+            new_data: A frame, a dict of columns or a list of records, encoded as the training data
+                were; or an ``(n, h)`` array if those needed no encoding. By default, the training
+                rows.
+
+        Examples:
+            >>> frame = {"y": [1.0, 3.0, 4.0, 8.0], "kind": ["a", "a", "b", "b"]}
+            >>> start = md.ProportionalIntensities(md.PH.init(1))
+            >>> result = md.fit(start, "y ~ kind", data=frame, method="lbfgs")
+            >>> np.round(result.predict({"kind": ["b", "a"]}).mean(), 2).tolist()
+            [6.0, 2.0]
+        """
+        if self._data.covariates is None:
+            return self.model
+        x = self._data.covariates if new_data is None else self._encoding.design(new_data)
+        # In raw units an intercept and a slope may cancel by more digits than float32 has.
+        with jax.enable_x64(True):
+            laws = to_precision(self.model).given(x)
+        return for_user(laws)
+
+    def residuals(self, kind: str = "cox-snell", *, key: Any = None) -> np.ndarray:
+        """A residual for each value, in the shape and order of ``y``, accurate in both tails.
+
+        ``F`` below is the row's fitted CDF, given that it passed its ``entry``; with several
+        variables, that of each margin. A count, an atom or an interval covers a range of ``F``,
+        from which a uniform point is drawn. Weights are not applied.
+
+        Args:
+            kind: ``"cox-snell"`` is ``-log(1 - F(y))``, standard exponential if the model is
+                right. That of a right-censored value is the bound, so it is censored as well.
+                ``"normal"`` is the normal quantile of ``F(y)``, standard normal if the model is
+                right, and is drawn for right-censored values too.
+            key: A JAX key or a whole number for the draws. Without one they are always the same.
+
+        Examples:
+            >>> result = md.fit(md.PH.init(1), [1.0, 2.0, 3.0], method="em")
+            >>> np.round(result.residuals(), 6).tolist()
+            [0.5, 1.0, 1.5]
+        """
+        return residuals(self.model, self._data, kind, key)
 
     def _criterion(self, cost: float) -> float:
         if self.objective != "log-likelihood":
