@@ -5,12 +5,15 @@ from typing import Any, Self
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from mdjax._arrays import replace
+from mdjax._arrays import argument, replace
 from mdjax.functional.checks import check_pair
+from mdjax.functional.law import Law
 from mdjax.linalg.chain import DISCRETE
 from mdjax.models.base import Stored
+from mdjax.models.moments import check_orders, factorial_moments, mix
+from mdjax.models.single import SingleChain
 from mdjax.models.structures import draw
-from mdjax.models.univariate import SingleChain
+from mdjax.models.univariate import evaluate, generate
 
 
 class DPH(SingleChain):
@@ -50,3 +53,26 @@ class DPH(SingleChain):
         """
         alpha, S, _, ties = draw(phases, structure, True, key)
         return replace(cls(alpha, S), _ties=ties)
+
+    def pgf(self, z: ArrayLike) -> Array:
+        """``E[z ** Y] = z alpha (I - z S)^-1 s`` plus the atom, or ``inf`` where it diverges.
+
+        Examples:
+            >>> round(float(md.DPH([1.0], [[0.5]]).pgf(1.5)), 9)
+            3.0
+        """
+        return evaluate(self, generate, z=argument("z", z))
+
+    def factorial_moment(self, k: ArrayLike) -> Array:
+        """``E[Y (Y - 1) ... (Y - k + 1)] = k! alpha S^(k - 1) (I - S)^-k 1``, for whole ``k``.
+
+        Examples:
+            >>> round(float(md.DPH([1.0], [[0.5]]).factorial_moment(2)), 9)
+            4.0
+        """
+        order, highest = check_orders(k, discrete=True)
+        return evaluate(self, _factorial_moment, highest, k=order)
+
+
+def _factorial_moment(law: Law, k: Array, highest: int) -> Array:
+    return mix(law.alpha, factorial_moments(law.chains[0], k, highest)) + law.atom * (k == 0)

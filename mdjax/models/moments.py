@@ -72,7 +72,7 @@ def phase_moments(
 
 
 def factorial_moments(chain: Chain, k: Array, highest: int) -> Scaled:
-    """``k! U (S U)^(k - 1)`` of the absorption chances; in continuous time ``k! U^k``, the raw ones."""
+    """``k! (S U)^(k - 1) U`` times the absorption chances; in continuous time, the raw moments."""
     orders = jnp.arange(highest + 1, dtype=k.dtype)
     return _weigh_orders(chain, k, jnp.where(k[..., None] == orders, 0.0, -jnp.inf))
 

@@ -7,11 +7,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mdjax._arrays import entry, is_traced, numbers, replace
+from mdjax._arrays import argument, entry, is_traced, numbers, replace
 from mdjax.functional.checks import check_backend, check_pair, check_size
 from mdjax.models.base import Stored
+from mdjax.models.single import SingleChain
 from mdjax.models.structures import check_count, draw, erlang_ties
-from mdjax.models.univariate import SingleChain
+from mdjax.models.univariate import evaluate, generate
 
 
 class PH(SingleChain):
@@ -110,3 +111,21 @@ class PH(SingleChain):
         alpha = start[..., block] * (np.diff(block, prepend=-1) > 0)
         model = cls(alpha, speeds[..., block, None] * pattern, expm=expm)
         return replace(model, _ties=erlang_ties(sizes, False))
+
+    def laplace(self, u: ArrayLike) -> Array:
+        """``E[exp(-u Y)] = alpha (u I - S)^-1 s`` plus the atom, or ``inf`` where it diverges.
+
+        Examples:
+            >>> round(float(md.PH([1.0], [[-2.0]]).laplace(2.0)), 9)
+            0.5
+        """
+        return evaluate(self, generate, u=-argument("u", u))
+
+    def mgf(self, u: ArrayLike) -> Array:
+        """``E[exp(u Y)]``: ``inf`` from the decay rate of the phases that can be reached.
+
+        Examples:
+            >>> np.round(md.PH([1.0], [[-2.0]]).mgf([1.0, 2.0]), 9).tolist()
+            [2.0, inf]
+        """
+        return evaluate(self, generate, u=argument("u", u))

@@ -35,7 +35,7 @@ def sample_rewards(
     key: Any,
     shape: Any = (),
 ) -> Float[Array, "*shape_and_batch d"]:
-    """The rewards earned until absorption, per unit of time or per step. They have no derivative."""
+    """The rewards earned until absorption, per unit of time or step. They have no derivative."""
     draws = total_rewards(alpha, atom, chain, R, as_key(key), _check_shape(shape))
     return _as_counts(draws) if chain.discrete else draws
 
