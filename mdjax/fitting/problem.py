@@ -108,7 +108,9 @@ class Problem(eqx.Module):
                     key = jax.random.fold_in(key, lax.axis_index(axes))
                 rows = -(-self.batch_size // (1 if self.mesh is None else self.mesh.size))
                 data = self.batch(data, key, rows)
-            total = over_chunks(lambda part: local(model, unseen, part), data, CHUNK, rows)
+            # Chunks that hold only spare rows are skipped, so small ones waste less.
+            size = min(max(len(data.y) // 8, CHUNK // 8), CHUNK)
+            total = over_chunks(lambda part: local(model, unseen, part), data, size, rows)
             return lax.psum(total, axes) if axes else total
 
         if self.mesh is not None:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from mdjax._arrays import dot
 from mdjax.linalg.rules import with_pullback
 
 # Numbers handled at a time: few enough to stay in the processor's cache.
@@ -38,6 +39,22 @@ def polynomial(
     return with_pullback(_horner, _horner_pullback, x, table, index, x)
 
 
+@jax.custom_jvp
+def shared_polynomial(series: Float[Array, "terms c"], x: Float[Array, " n"]) -> Float[Array, "n c"]:
+    """``sum_m series[m] x^m``."""
+    return dot(monomials(x[:, None], np.arange(len(series)), len(series)), series)
+
+
+@shared_polynomial.defjvp
+def _shared_polynomial_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    series, x = primals
+    orders = np.arange(len(series))
+    weights = monomials(x[:, None], orders, len(series))
+    slopes = jnp.roll(series * orders.astype(x.dtype)[:, None], -1, 0)
+    change = dot(weights, tangents[0]) + dot(weights, slopes) * tangents[1][:, None]
+    return dot(weights, series), change
+
+
 def product(
     table: Float[Array, "entries p q"], index: Int[Array, " n"], vector: Float[Array, "n q"]
 ) -> Float[Array, "n p"]:
@@ -60,16 +77,17 @@ def _column(table: Array, index: Array, j: int) -> Array:
     return take(lax.index_in_dim(table, j, 1, keepdims=False), index)
 
 
-def _blocks(rows: PyTree, width: int) -> PyTree:
+def blocks(rows: PyTree, width: int) -> PyTree:
     """Rows in equal blocks, filled up with zeros."""
     n = len(rows[0])
     count = min(-(-n * width // _BLOCK), n)
     size = -(-n // count)
-    padding = [(0, count * size - n)]
-    return tuple(
-        jnp.pad(x, padding + [(0, 0)] * (x.ndim - 1)).reshape(count, size, *x.shape[1:])
-        for x in rows
-    )
+
+    def fill(x: Array) -> Array:
+        padding = [(0, count * size - n)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding).reshape(count, size, *x.shape[1:])
+
+    return jax.tree.map(fill, rows)
 
 
 def _add_into(table: Array, index: Array, update: Callable[..., Array], *rows: Array) -> Array:
@@ -81,7 +99,7 @@ def _add_into(table: Array, index: Array, update: Callable[..., Array], *rows: A
         index, *rows = block
         return lax.scatter_add(total, index[:, None], update(*rows), numbers, mode=_IN_RANGE), None
 
-    return lax.scan(add, jnp.zeros_like(table), _blocks((index, *rows), table[0].size))[0]
+    return lax.scan(add, jnp.zeros_like(table), blocks((index, *rows), table[0].size))[0]
 
 
 def _horner(table: Array, index: Array, x: Array) -> Array:

@@ -4,14 +4,17 @@ Everything here is a sum of non-negative terms in plain arithmetic. It is theref
 unless a time lies beyond the table or the result underflows, and both show as a tiny result.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from mdjax._arrays import dot, einsum
+from mdjax._arrays import dot, einsum, with_value
 from mdjax.linalg import lookup
+from mdjax.linalg.rules import largest
 from mdjax.linalg.step import Step, powers, split
 
 Clock = tuple[Array, Array | None]  # a stage's time and choice, for each row
@@ -41,7 +44,7 @@ def log_paths(
                 vector = _from_each_phase(step, time, choice, vector)
             assert vector is not None
             product = product * vector[:, : alpha.shape[-1]]
-        total = product.sum(-1)
+        total = dot(product, jnp.ones(alpha.shape[-1], alpha.dtype))  # quicker than a short sum
     trusted = total > jnp.finfo(total.dtype).tiny ** 0.45
     return jnp.log(jnp.where(trusted, total, 1)) + log_scale, trusted
 
@@ -55,10 +58,10 @@ def _entries(n: int, width: int, dtype: np.dtype) -> int:
     return 1 << (max(min(max(n // 2, 256), most), 4).bit_length() - 1)
 
 
-def _whole_steps(start: Array, step: Step, ends: Array, entries: int) -> Array:
+def _whole_steps(start: Array, matrix: Array, ends: Array, entries: int) -> Array:
     """``start E^k ends``, of shape ``(entries, rows of start, columns of ends)``."""
     inner = 1 << (entries.bit_length() // 2)
-    near, stride = powers(step.matrix, inner)
+    near, stride = powers(matrix, inner)
     far = powers(stride, inner)[0][: entries // inner]
     table = einsum("fsi,kic->fksc", einsum("si,fij->fsj", start, far), dot(near, ends))
     return table.reshape(entries, len(start), -1)
@@ -75,7 +78,7 @@ def _from_start(alpha: Array, step: Step, time: Array, choice: Array | None) -> 
     choices, terms, p, _ = step.series.shape
     entries = _entries(len(time), choices * terms, time.dtype)
     start = jnp.pad(alpha, (0, p - len(alpha)))[None]
-    table = _whole_steps(start, step, step.series.reshape(-1, p).T, entries).reshape(-1, terms)
+    table = _whole_steps(start, step.matrix, step.series.reshape(-1, p).T, entries).reshape(-1, terms)
     index, fraction, inside = _locate(step, time, entries)
     index = index if choice is None else index * choices + choice
     return jnp.where(inside, lookup.polynomial(table, index, fraction), 0)
@@ -87,27 +90,43 @@ def _from_each_phase(step: Step, time: Array, choice: Array | None, vector: Arra
     identity = jnp.eye(p, dtype=time.dtype)
     if terms == 1 and vector is None:
         entries = _entries(len(time), choices * p, time.dtype)
-        table = _whole_steps(identity, step, step.series.reshape(-1, p).T, entries)
+        table = _whole_steps(identity, step.matrix, step.series.reshape(-1, p).T, entries)
         index, _, inside = _locate(step, time, entries)
         index = index if choice is None else index * choices + choice
         rows = lookup.take(table.swapaxes(1, 2).reshape(-1, p), index)
         return jnp.where(inside[:, None], rows, 0)
 
-    entries = _entries(len(time), p * p, time.dtype)
-    index, fraction, inside = _locate(step, time, entries)
+    entries = _entries(len(time) // 16, p * p, time.dtype)
+    index, fraction, inside = _locate(step, time, entries**2)
 
-    def within_step(row: tuple[Array, Array | None, Array | None]) -> Array:
-        fraction, choice, vector = row
-        weights = lookup.monomials(fraction[None], np.arange(terms), terms)
-        ends = einsum("m,amic->aic", weights, step.series)
-        ends = ends[..., 0] if vector is None else jnp.sum(ends * vector[:c], -1)
-        return ends[0] if choice is None else lax.select_n(choice, *ends)
+    def within_step(fraction: Array, choice: Array | None, vector: Array | None) -> Array:
+        series = step.series.swapaxes(0, 1).reshape(terms, -1)
+        ends = lookup.shared_polynomial(series, fraction).reshape(-1, choices, p, c)
+        ends = ends[..., 0] if vector is None else jnp.sum(ends * vector[:, None, None, :c], -1)
+        if choice is None:
+            return ends[:, 0]
+        return lax.select_n(jnp.broadcast_to(choice[:, None], ends[:, 0].shape), *ends.swapaxes(0, 1))
 
     rows = fraction, choice, vector
     width = max(terms, choices * p * c)
     if len(time) * width <= _BUDGET:
-        moved = jax.vmap(within_step)(rows)
+        moved = within_step(*rows)
     else:
-        moved = lax.map(jax.checkpoint(within_step), rows, batch_size=_BUDGET // 16 // width + 1)
+        parts = lax.map(jax.checkpoint(lambda part: within_step(*part)), lookup.blocks(rows, width))
+        moved = parts.reshape(-1, p)[: len(time)]
     moved = jnp.where(inside[:, None], moved, 0)
-    return lookup.product(_whole_steps(identity, step, identity, entries), index, moved)
+    table = _whole_steps(identity, step.matrix, identity, entries)
+    moved = lookup.product(table, index & (entries - 1), moved)
+    strides = lax.div(index, jnp.int32(entries))
+    last = dot(table[-1], step.matrix), dot(lax.stop_gradient(table).sum(0), step.absorbed)
+    far = jax.checkpoint(partial(_in_strides, entries))
+    return lax.cond(largest(strides) > 0, far, lambda *args: args[-1], *last, strides, moved)
+
+
+def _in_strides(entries: int, matrix: Array, absorbed: Array, count: Array, vector: Array) -> Array:
+    """``matrix^count vector``, by a second table whose step is the whole length of the first."""
+    # Rounding has grown over the first table. Restoring each row's sum keeps it from growing on.
+    repair = jnp.where(absorbed < 0.5, (1 - absorbed) / matrix.sum(1), 1)
+    matrix = with_value(matrix, matrix * lax.stop_gradient(repair)[:, None])
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lookup.product(_whole_steps(identity, matrix, identity, entries), count, vector)
