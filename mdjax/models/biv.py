@@ -8,20 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mdjax._arrays import as_float, entry, is_traced, numbers, replace
+from mdjax._arrays import as_float, einsum, entry, is_traced, numbers, replace
 from mdjax.functional.checks import (
     _PRINTED,
     _check_entries,
     check_backend,
     check_batch,
     check_matrix,
+    check_size,
     check_start,
 )
 from mdjax.functional.law import Law
-from mdjax.linalg.chain import DISCRETE, Chain
-from mdjax.models.base import Distribution, Stored
-from mdjax.models.homogeneous import Started, chain_rows, exit_rates
-from mdjax.models.multivariate import ONE_START, Multivariate, for_each
+from mdjax.linalg.chain import DISCRETE, Chain, join
+from mdjax.models.base import Stored
+from mdjax.models.homogeneous import chain_rows, exit_rates
+from mdjax.models.joint import LinkedChains, fates
+from mdjax.models.multivariate import ONE_START, JointCounts, JointTimes, for_each
 from mdjax.models.parameters import Parameters, Values
 from mdjax.models.structures import check_count, draw
 from mdjax.models.support import Support
@@ -29,7 +31,7 @@ from mdjax.models.support import Support
 Ties = tuple[tuple[int, ...] | None, tuple[int, ...] | None]
 
 
-class InSeries(Started, Multivariate, Distribution):
+class InSeries(LinkedChains):
     """The times spent in two blocks of phases, one after the other: `BivPH` or `BivDPH`."""
 
     S11: eqx.AbstractVar[Array]
@@ -77,8 +79,25 @@ class InSeries(Started, Multivariate, Distribution):
             _exits=Stored(second[:, -1]),
         )
 
+    def _marginal(self, j: int) -> Any:
+        first, second = self._law().chains
+        if j == 0:
+            return self._univariate(self.alpha, first)
+        start = einsum("...p,...pq->...q", self.alpha, fates(first))
+        return self._univariate(start, second, self._ties[1])
 
-class BivPH(InSeries):
+    def _as_rewards(self) -> tuple[Any, Any]:
+        p, q = self.S12.shape[-2:]
+        check_size(p + q, "the linear combination")
+        exits = self._law().chains[1].exits
+        below = join(jnp.zeros((q, p), exits.dtype), self.S22)
+        S = join(join(self.S11, self.S12).mT, below.mT).mT
+        chain = Chain(S, join(jnp.zeros((1, p), exits.dtype), exits.mT).mT, self._kind)
+        alpha = join(self.alpha, jnp.zeros(q, exits.dtype))
+        return self._univariate(alpha, chain), np.repeat(np.eye(2), (p, q), 0)
+
+
+class BivPH(InSeries, JointTimes):
     """The times that a jump process spends in a first block of phases and then in a second.
 
     The density is ``alpha exp(S11 y_0) S12 exp(S22 y_1) s``, with ``s = -S22 1``.
@@ -155,7 +174,7 @@ class BivPH(InSeries):
         return replace(cls(*blocks, expm=expm), _ties=ties)
 
 
-class BivDPH(InSeries):
+class BivDPH(InSeries, JointCounts):
     """The steps that a Markov chain takes in a first block of phases and then in a second.
 
     The mass is ``alpha S11^(y_0 - 1) S12 S22^(y_1 - 1) s`` for counts from 1, with

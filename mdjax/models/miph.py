@@ -10,14 +10,16 @@ from mdjax._arrays import replace
 from mdjax.functional.checks import check_backend, check_batch, check_transform
 from mdjax.models.biv import BivPH
 from mdjax.models.inhomogeneous import Inhomogeneous
+from mdjax.models.iph import IPH
+from mdjax.models.joint import Joint
 from mdjax.models.mph import MPH
-from mdjax.models.multivariate import Multivariate, for_each
+from mdjax.models.multivariate import for_each
 from mdjax.transforms import Pareto, Transform
 
 Transforms = Transform | Sequence[Transform]
 
 
-class Transformed(Inhomogeneous, Multivariate):
+class Transformed(Inhomogeneous, Joint):
     """`MIPH` or `BivIPH`."""
 
     transforms: eqx.AbstractVar[tuple[Transform, ...]]
@@ -25,6 +27,10 @@ class Transformed(Inhomogeneous, Multivariate):
     @property
     def _variables(self) -> int:
         return len(self.transforms)
+
+    def _marginal(self, j: int) -> IPH:
+        ph = self._parts()[0]._marginal(j)
+        return replace(object.__new__(IPH), ph=ph, transform=self.transforms[j])
 
     def _named(self) -> dict[str, Transform]:
         return {f"transforms.{j}": transform for j, transform in enumerate(self.transforms)}

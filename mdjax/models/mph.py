@@ -8,21 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mdjax._arrays import is_traced, numbers, replace
-from mdjax.functional.checks import check_backend, check_batch, check_matrix, check_start
+from mdjax._arrays import einsum, is_traced, numbers, replace
+from mdjax.functional.checks import (
+    check_backend,
+    check_batch,
+    check_matrix,
+    check_size,
+    check_start,
+)
 from mdjax.functional.law import Law
 from mdjax.linalg.chain import DISCRETE, Chain
-from mdjax.models.base import Distribution, Stored
-from mdjax.models.homogeneous import Started, chain_rows, exit_rates
-from mdjax.models.multivariate import ONE_START, Multivariate, check_variables, for_each
+from mdjax.models.base import Stored
+from mdjax.models.homogeneous import chain_rows, exit_rates
+from mdjax.models.joint import LinkedChains
+from mdjax.models.multivariate import ONE_START, JointCounts, JointTimes, for_each
 from mdjax.models.parameters import Parameters, Values
-from mdjax.models.structures import draw
+from mdjax.models.structures import check_count, draw
 from mdjax.models.support import Support
 
 Ties = tuple[tuple[int, ...] | None, ...]
 
 
-class SharedStart(Started, Multivariate, Distribution):
+class SharedStart(LinkedChains):
     """One chain for each variable, all started in one phase: `MPH` or `MDPH`."""
 
     S: eqx.AbstractVar[Array]
@@ -62,8 +69,26 @@ class SharedStart(Started, Multivariate, Distribution):
         started = self._with_start_rows(values["alpha"])
         return replace(started, S=rows[..., :-1], _exits=Stored(rows[..., -1]))
 
+    def _marginal(self, j: int) -> Any:
+        return self._univariate(self.alpha, self._law().chains[j], self._ties[j])
 
-class MPH(SharedStart):
+    def _as_rewards(self) -> tuple[Any, Any]:
+        """The chains run one after another, on states (first phase, variable, phase)."""
+        d, p, _ = self.S.shape[-3:]
+        check_size(n := d * p * p, "the linear combination")
+        exits = exit_rates(self.S, self._exits, self._kind == DISCRETE)
+        phases, variables = jnp.eye(p, dtype=exits.dtype), jnp.eye(d, dtype=exits.dtype)
+        S = einsum("ia,jb,...jkc->...ijkabc", phases, variables, self.S)
+        S += einsum("ia,ic,jb,...jk->...ijkabc", phases, phases, jnp.eye(d, k=1), exits)
+        alpha = einsum("...i,j,ik->...ijk", self.alpha, variables[0], phases)
+        out = einsum("i,j,...jk->...ijk", phases.sum(0), variables[-1], exits)
+        batch = S.shape[:-6]
+        chain = Chain(S.reshape(*batch, n, n), out.reshape(*batch, n, 1), self._kind)
+        R = np.eye(d)[np.arange(n) // p % d]
+        return self._univariate(alpha.reshape(*alpha.shape[:-3], n), chain), R
+
+
+class MPH(SharedStart, JointTimes):
     """Absorption times of jump processes that share their first phase, and nothing else.
 
     The density is ``sum_i alpha_i prod_j (exp(S_j y_j) s_j)_i``.
@@ -127,7 +152,7 @@ class MPH(SharedStart):
         return replace(cls(alpha, S, expm=expm), _ties=ties)
 
 
-class MDPH(SharedStart):
+class MDPH(SharedStart, JointCounts):
     """Steps to absorption of Markov chains that share their first phase, and nothing else.
 
     The mass is ``sum_i alpha_i prod_j (S_j^(y_j - 1) s_j)_i``, for counts from 1.
@@ -207,7 +232,7 @@ def _stacked(S: Sequence[Any]) -> Any:
 def _draw(
     phases: int, structure: Any, variables: int, discrete: bool, key: Any
 ) -> tuple[Any, list[Any], Ties]:
-    structures = for_each("structure", structure, check_variables(variables))
+    structures = for_each("structure", structure, check_count("variables", variables))
     blocks = [draw(phases, name, discrete, key, j) for j, name in enumerate(structures)]
     # A phase may come first if any of the structures lets it.
     widest = next((j for j, name in enumerate(structures) if name not in ONE_START), 0)
