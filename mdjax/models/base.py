@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from mdjax._arrays import argument, compiled
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
+from mdjax.models import display
 from mdjax.models.parameters import Parameters, Values
 from mdjax.models.sampling import sample_law
 from mdjax.models.support import Support
@@ -23,6 +24,12 @@ class Model(eqx.Module):
 
     # What the sum of `_log_terms` is. Only a "log-likelihood" has information criteria.
     _objective: ClassVar[str] = "log-likelihood"
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
 
     @property
     @abc.abstractmethod

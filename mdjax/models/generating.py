@@ -1,5 +1,6 @@
 """Generating functions of an absorption time, and the decay rates that bound their domains."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -8,6 +9,7 @@ from mdjax._arrays import dot
 from mdjax.linalg.chain import Chain, occupation, reachable
 
 
+@jax.jit
 def decay_rates(chain: Chain) -> Float[Array, "*batch p c"]:
     """How fast the chance of a late absorption falls, by starting phase and absorbing state.
 

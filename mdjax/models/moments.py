@@ -81,9 +81,9 @@ def moment(
     alpha: Array, chain: Chain, k: Array, transform: Transform | None, highest: int | None
 ) -> Array:
     """``E[Y ** k]`` less the atom's share, by whichever way evaluates fewer densities."""
-    inner, log_scale = without_scale(transform)
-    closed = chain.discrete or (inner is None and highest is not None)
-    if closed or log_scale is not None or many_starts(alpha, chain, k, transform):
+    closed = chain.discrete or (has_closed_moments(transform) and highest is not None)
+    scaled = without_scale(transform)[1] is not None
+    if closed or scaled or many_starts(alpha, chain, k, transform):
         return mix(alpha, phase_moments(chain, k, transform, highest))
     return integrate(alpha, chain, transform, k).total()
 
@@ -94,6 +94,11 @@ def without_scale(transform: Transform | None) -> tuple[Transform | None, Array 
         shape = 1 if transform.inner is None else transform.inner.beta
         return transform.inner, -transform.log_rate / shape
     return transform, None
+
+
+def has_closed_moments(transform: Transform | None) -> bool:
+    """Whether whole orders need no integral. If not, one compiled function serves every order."""
+    return transform is None or (isinstance(transform, Accelerated) and transform.inner is None)
 
 
 def many_starts(alpha: Array, chain: Chain, k: Array, transform: Transform | None) -> bool:

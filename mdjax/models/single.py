@@ -165,7 +165,7 @@ def _operate(operation: Callable[..., Parts], models: list[SingleChain], options
 @compiled
 def _implied(alpha: Array, atom: Array, chain: Chain) -> tuple[Array, Array]:
     """Whether the atom follows from ``alpha``, and the exits from ``S``, to nearly every digit."""
-    tolerance = jnp.finfo(alpha.dtype).eps ** 0.75
+    tolerance = jnp.finfo(alpha.dtype).eps ** (2 / 3)
     exits = shortfall(chain.S, float(chain.discrete))[..., None]
     return (
         jnp.allclose(shortfall(alpha, 1.0), atom, tolerance, 0),

@@ -12,7 +12,7 @@ from mdjax.functional.law import Law
 from mdjax.models import summaries
 from mdjax.models.base import Distribution
 from mdjax.models.generating import expectation, generating_function
-from mdjax.models.moments import check_orders, moment
+from mdjax.models.moments import check_orders, has_closed_moments, moment
 
 
 class Univariate(Distribution):
@@ -48,6 +48,8 @@ class Univariate(Distribution):
             [0.5, 0.5, 0.75]
         """
         order, highest = check_orders(k, self._support.discrete, any(self._support.signed))
+        if not has_closed_moments(getattr(self, "transform", None)):
+            highest = None
         return evaluate(self, _moment, highest, k=order)
 
     def hazard(self, y: ArrayLike) -> Array:
