@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from mdjax.data import Encoding, Observations
+from mdjax.fitting import inference, report
 from mdjax.fitting.residuals import residuals
 from mdjax.fitting.space import to_precision
 from mdjax.fitting.start import for_user
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class FitResult:
     """A fitted model, and how it was reached.
 
@@ -37,7 +42,7 @@ class FitResult:
     model: Any
     log_likelihood: float
     objective: str
-    trace: np.ndarray = field(repr=False)
+    trace: np.ndarray
     converged: bool
     message: str
     steps: int
@@ -47,11 +52,11 @@ class FitResult:
     starts: int
     starts_at_best: int
     # The rows as given, in their order; on several hosts, this host's.
-    _data: Observations = field(repr=False)
-    _encoding: Encoding = field(repr=False)
-    # For each of the model's `_parameters`, the entries that were free.
-    _free: dict[str, np.ndarray] = field(repr=False)
-    _penalty: Callable[[Any], Any] | None = field(repr=False)
+    _data: Observations
+    _encoding: Encoding
+    # For each of the model's `_parameters`, the entries that were free; see `inference.freedom`.
+    _free: dict[str, np.ndarray]
+    _penalty: Callable[[Any], Any] | None
 
     @property
     def aic(self) -> float:
@@ -62,6 +67,45 @@ class FitResult:
     def bic(self) -> float:
         """``log(num_observations) num_parameters - 2 log_likelihood``."""
         return self._criterion(math.log(self.num_observations))
+
+    def summary(self) -> str:
+        """The fit as text, to print or to display in a notebook.
+
+        With covariates it includes the table of `coefficients`, and so computes the Hessian.
+
+        Examples:
+            >>> result = md.fit(md.PH.init(1), [1.0, 2.0, 3.0], method="em")
+            >>> print(result.summary().splitlines()[3])
+            Log-likelihood      -5.0794
+        """
+        return report.summary(self)
+
+    def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
+        """The coefficients and the transform's parameters, with Wald intervals and tests.
+
+        Standard errors come from the exact Hessian of the objective that was maximised, penalty
+        included, over all free parameters. Entries of ``alpha`` and ``S`` on the boundary are held
+        there, and directions that leave the law unchanged are set aside. The first call computes
+        the Hessian, which takes some seconds to compile; later ones reuse it.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            A pandas frame, indexed by name, with the columns ``estimate``, ``standard_error``,
+            ``lower``, ``upper``, ``z``, ``p_value`` and ``note``. Where there is no standard
+            error, ``note`` gives the reason. A positive parameter has its interval made on the
+            scale of logarithms, and no test against zero.
+
+        Examples:
+            >>> frame = {"y": [1.0, 3.0, 4.0, 8.0], "kind": ["a", "a", "b", "b"]}
+            >>> start = md.ProportionalIntensities(md.PH.init(1))
+            >>> result = md.fit(start, "y ~ kind", data=frame, method="lbfgs")
+            >>> result.coefficients().standard_error.round(3).to_dict()
+            {'kind[T.b]': 1.0}
+        """
+        level = inference.check_level(level)
+        return inference.table(self._estimates, level)
 
     def predict(self, new_data: Any = None) -> Any:
         """The fitted law of each row, as one batch of distributions that share their matrices.
@@ -108,6 +152,18 @@ class FitResult:
             [0.5, 1.0, 1.5]
         """
         return residuals(self.model, self._data, kind, key)
+
+    def __repr__(self) -> str:
+        ending = "converged" if self.converged else "not converged"
+        value = f"{self.objective} {self.log_likelihood:.4f}"
+        return f"<FitResult: {report.title(self)}, {value}, {ending}>"
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self)
+
+    @cached_property
+    def _estimates(self) -> list[inference.Estimate]:
+        return inference.with_errors(self)
 
     def _criterion(self, cost: float) -> float:
         if self.objective != "log-likelihood":

@@ -5,10 +5,12 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from mdjax._arrays import compiled, dot, einsum, replace
 from mdjax.models.base import Distribution
+from mdjax.models.gates import Standardised, scaled_for
 from mdjax.models.parameters import (
     Numbers,
     Parameters,
@@ -31,7 +33,8 @@ class MixtureOfExperts(Regression):
         gate: By default the logits are linear: an array of shape ``(..., p - 1, 1 + h)`` has a row
             for each phase after the first, whose logit is zero, with the intercept and then a
             coefficient for each covariate. ``None`` stands for zero coefficients. Any Equinox
-            module that maps one row of covariates ``(h,)`` to logits ``(p,)`` will also do.
+            module that maps one row of covariates ``(h,)`` to logits ``(p,)`` will also do. If the
+            covariates are badly scaled, `fit` wraps it in a module that standardises them.
 
     Examples:
         >>> model = md.MixtureOfExperts(md.PH.init(2), [[0.0, np.log(3)]])
@@ -69,19 +72,19 @@ class MixtureOfExperts(Regression):
         return not callable(self.gate)
 
     @property
+    def _module(self) -> Any:
+        """The user's own gate, which holds all that there is to fit in it."""
+        return self.gate.inner if isinstance(self.gate, Standardised) else self.gate
+
+    @property
     def _batch_shape(self) -> tuple[int, ...]:
         own = self.gate.shape[:-2] if eqx.is_array(self.gate) else ()
         return jnp.broadcast_shapes(self.base._batch_shape, own)
 
     def _logits(self, covariates: Array) -> Array:
         if not self._linear:
-            p = self._distribution._law().alpha.shape[-1]
             logits = jax.vmap(self.gate)(covariates.reshape(-1, covariates.shape[-1]))
-            if logits.shape[1:] != (p,):
-                raise ValueError(
-                    f"gate returns shape {logits.shape[1:]}, but it must return {p} logits"
-                )
-            return logits.reshape(*covariates.shape[:-1], p)
+            return logits.reshape(*covariates.shape[:-1], logits.shape[-1])
         gate = jnp.concatenate([jnp.zeros_like(self.gate[..., :1, :]), self.gate], -2)
         if gate.ndim == 2:
             return gate[:, 0] + dot(covariates, gate[:, 1:].T)
@@ -98,7 +101,12 @@ class MixtureOfExperts(Regression):
             gate = _neutral_gate(self._distribution, count)
         elif self._linear:
             check_width("gate's coefficients", gate.shape[-1] - 1, count)
+        else:
+            _check_module(gate, count, self._distribution.alpha.shape[-1])  # type: ignore[attr-defined]
         return replace(self, base=self.base._for_covariates(count), gate=gate)
+
+    def _scaled_for(self, center: np.ndarray, spread: np.ndarray) -> Self:
+        return self if self._linear else replace(self, gate=scaled_for(self.gate, center, spread))
 
     def _parameters(self) -> Parameters:
         if self.gate is None:
@@ -109,14 +117,30 @@ class MixtureOfExperts(Regression):
         parameters["atom"] = Rows(value, "start", ("", "atom"), 1)
         if self._linear:
             return parameters | {"gate": Numbers(self.gate, "logits")}
-        return parameters | leaf_parameters("gate", self.gate)
+        return parameters | leaf_parameters("gate", self._module)
 
     def _with(self, values: Values) -> Self:
         alpha = self._distribution._law().alpha
         mass, atom = values["atom"][0]
         start = jnp.append(mass * alpha / alpha.sum(), atom)[None]
-        gate = values["gate"] if self._linear else with_leaves("gate", self.gate, values)
+        gate = values["gate"] if self._linear else with_leaves("gate", self._module, values)
+        if isinstance(self.gate, Standardised):
+            gate = replace(self.gate, inner=gate)
         return replace(self, base=self.base._with(values | {"alpha": start}), gate=gate)
+
+
+def _check_module(gate: Any, count: int, phases: int) -> None:
+    row = jax.ShapeDtypeStruct((count,), jnp.result_type(float))
+    try:
+        logits = eqx.filter_eval_shape(_call, gate, row)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"gate cannot take one row of {count} covariates: {error}") from error
+    if (shape := getattr(logits, "shape", type(logits).__name__)) != (phases,):
+        raise ValueError(f"gate returns {shape}, but it must return a logit per phase: ({phases},)")
+
+
+def _call(gate: Any, row: Array) -> Any:
+    return gate(row)
 
 
 @compiled

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mdjax._arrays import as_float, replace, safe_log
+from mdjax._arrays import as_float, entry, is_traced, replace, safe_log
 from mdjax.models.iph import IPH
 from mdjax.models.parameters import Numbers, Parameters, Values
 from mdjax.models.ph import PH
@@ -67,7 +67,7 @@ class ProportionalIntensities(Regression):
                 "base must be a PH, an IPH or a MixtureOfExperts over one of them, got "
                 f"{type(inner).__name__}"
             )
-        if not callable(link) and link not in _LOG_LINKS:
+        if not callable(link) and not (isinstance(link, str) and link in _LOG_LINKS):
             raise ValueError(
                 f"unknown link {link!r}; choose one of {', '.join(_LOG_LINKS)}, or a function"
             )
@@ -96,6 +96,15 @@ class ProportionalIntensities(Regression):
         ph, inner = (law, None) if isinstance(law, PH) else (law.ph, law.transform)
         faster = Accelerated(inner, self._log_rate(covariates))
         return replace(object.__new__(IPH), ph=ph, transform=faster)
+
+    def _check_rows(self, covariates: Array) -> None:
+        super()._check_rows(covariates)
+        if callable(self.link) and not is_traced(self, covariates):
+            score = jnp.sum(covariates * self.coefficients, -1)  # type: ignore[operator]
+            factor = self.link(score)
+            if not is_traced(factor) and (bad := np.asarray(factor <= 0)).any():
+                at = entry("its value at covariates", np.asarray(factor), bad)
+                raise ValueError(f"link must be positive, but {at}")
 
     def _for_covariates(self, count: int) -> Self:
         own = as_float(np.zeros(count)) if self.coefficients is None else self.coefficients

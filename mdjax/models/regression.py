@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from mdjax._arrays import argument, compiled, is_traced, numbers, replace
+from mdjax.functional.checks import check_batch
 from mdjax.linalg.events import Events
 from mdjax.models.base import Distribution, Model
 from mdjax.models.support import Support
@@ -29,7 +30,8 @@ class Regression(Model):
 
         Args:
             covariates: Shape ``(..., h)``, with no intercept column. The leading axes become
-                batch axes, and broadcast against those of the parameters.
+                batch axes, and broadcast against those of the parameters. A frame's columns are
+                taken by position; `FitResult.predict` takes them by name.
 
         Examples:
             >>> model = md.ProportionalIntensities(md.PH([1.0], [[-1.0]]), [np.log(2)])
@@ -41,7 +43,15 @@ class Regression(Model):
             raise ValueError("covariates must have one entry per covariate on the last axis")
         if not is_traced(x) and np.isinf(x).any():
             raise ValueError(f"covariates{np.argwhere(np.isinf(x))[0].tolist()} is infinite")
-        return _given(self._for_covariates(x.shape[-1]), argument("covariates", x))
+        model, x = self._for_covariates(x.shape[-1]), argument("covariates", x)
+        check_batch(covariates=x.shape[:-1], model=model._batch_shape)
+        model._check_rows(x)
+        return _given(model, x)
+
+    def _check_rows(self, covariates: Array) -> None:
+        """Refuse concrete covariates that have no law."""
+        if isinstance(self.base, Regression):
+            self.base._check_rows(covariates)
 
     def _given(self, covariates: Array) -> Any:
         nested = isinstance(self.base, Regression)
@@ -62,6 +72,11 @@ class Regression(Model):
 
     def _typical_time(self, y: Array, covariates: Array | None) -> Array:
         return self.base._typical_time(y, covariates)
+
+    def _scaled_for(self, center: np.ndarray, spread: np.ndarray) -> Self:
+        """The model, ready for covariates with these means and standard deviations."""
+        nested = isinstance(self.base, Regression)
+        return replace(self, base=self.base._scaled_for(center, spread)) if nested else self
 
     def _map_transforms(self, function: Callable[[int, Transform], Transform]) -> Self:
         return replace(self, base=self.base._map_transforms(function))

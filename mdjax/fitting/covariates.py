@@ -1,0 +1,69 @@
+"""What a fit does for a model with covariates, before it starts and after it ends."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mdjax._arrays import replace
+from mdjax.data import Observations
+from mdjax.fitting.placement import Hosts
+from mdjax.fitting.problem import Problem
+from mdjax.fitting.separation import saturation
+from mdjax.fitting.space import to_precision
+from mdjax.fitting.summary import Summary
+from mdjax.models.freedom import Fixed, free_parameters
+from mdjax.models.parameters import Numbers
+
+
+def on_scale(model: Any, summary: Summary, fixed: Fixed) -> Any:
+    """The start, ready for the scale of the covariates. A gate with held parts is left alone."""
+    if summary.center is None:
+        return model
+    own = [p for name, p in free_parameters(model, fixed).items() if name.startswith("gate.")]
+    if not own or not all(p.free.all() for p in own):
+        return model
+    return to_precision(model)._scaled_for(summary.center, summary.spread)
+
+
+def covariate_notes(
+    fitted: Any, problem: Problem, data: Observations, names: Sequence[str], hosts: Hosts
+) -> list[str]:
+    """Warnings about coefficients that have no finite best value, or could not reach it."""
+    if data.covariates is None:
+        return []
+    notes, space = [], problem.space
+    for name, reached in free_parameters(fitted).items():
+        p = space.parameters[name]
+        if not isinstance(p, Numbers):
+            continue
+        p = replace(p, value=reached.value)
+        if p.kind == "slopes":
+            notes += _overflow(p, space.summary, names)
+        elif p.kind == "logits" and problem.penalty is None:
+            notes += _separation(saturation(p, data, space.summary, hosts.sum).separated, names)
+    return notes
+
+
+def _separation(separated: np.ndarray, names: Sequence[str]) -> list[str]:
+    involved = [repr(name) for name, bad in zip(names, separated[:, 1:].any(0), strict=True) if bad]
+    if not involved:
+        return []
+    return [
+        f"the gate separates the rows perfectly by {', '.join(involved)}, so its coefficients "
+        "have no finite best value, and it may predict badly. Pass a ridge penalty, such as "
+        "penalty=lambda model: ((model.gate[:, 1:] * spread) ** 2).sum() / 2, where spread holds "
+        "the standard deviations of the covariates"
+    ]
+
+
+def _overflow(slopes: Numbers, summary: Summary, names: Sequence[str]) -> list[str]:
+    """The rates are those at covariates of zero, and their squares must fit in a float."""
+    shifts = np.asarray(slopes.value) * np.asarray(summary.center)
+    if abs(shifts.sum()) < 0.4 * np.log(np.finfo(shifts.dtype).max):
+        return []
+    return [
+        f"{names[np.abs(shifts).argmax()]!r} lies so far from zero that the rates at zero are near "
+        "the end of the range of floats, which may have held its coefficient back. Subtract a "
+        "typical value from it, and fit again"
+    ]

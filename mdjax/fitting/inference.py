@@ -1,0 +1,202 @@
+"""Standard errors for the parameters that a fit identifies."""
+
+import numbers
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mdjax._arrays import compiled, replace
+from mdjax.data import Observations, merge_ties
+from mdjax.fitting.curvature import MAX_COORDINATES, curvature
+from mdjax.fitting.information import one_row, variances
+from mdjax.fitting.placement import Hosts
+from mdjax.fitting.problem import Problem, checked_penalty
+from mdjax.fitting.separation import saturation
+from mdjax.fitting.space import Point, Space, to_precision
+from mdjax.fitting.summary import summarise
+from mdjax.models.freedom import count_free, free_parameters
+from mdjax.models.parameters import Numbers, Parameters, Rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mdjax.fitting.result import FitResult
+
+_HELD = "held fixed"
+_SEPARATED = "the gate separates the rows perfectly; use a ridge penalty"
+_UNUSED = "no row starts in this phase, or in phase 0, which it is measured against"
+_FLAT = "not identified: the likelihood is flat in it, or its best value is 0 or infinite"
+_UNFINISHED = 'the fit stopped short of a maximum; go on from result.model with method="lbfgs"'
+_NOT_FINITE = "the Hessian is not finite"
+
+
+class Estimate(NamedTuple):
+    """One number of a transform or a regression. Where ``error`` is NaN, ``note`` says why."""
+
+    name: str
+    value: float
+    positive: bool
+    error: float = np.nan
+    note: str = ""
+
+
+def freedom(parameters: Parameters) -> dict[str, np.ndarray]:
+    """The entries that may move. A diagonal rate does, unless the sum of its row is held."""
+    return {
+        name: np.asarray(p.free | (p.diagonal & ~p.closed) if isinstance(p, Rows) else p.free)
+        for name, p in parameters.items()
+    }
+
+
+def fitted_parameters(result: "FitResult") -> Parameters:
+    """The fitted values, with the masks of the fit: the reverse of `freedom`."""
+    with jax.enable_x64(True):
+        parameters = free_parameters(to_precision(result.model))
+    for name, p in parameters.items():
+        free = result._free[name]
+        if isinstance(p, Rows):
+            closed = ~(free & p.diagonal).any(1, keepdims=True)
+            parameters[name] = replace(p, free=free & ~p.diagonal, closed=closed)
+        else:
+            parameters[name] = replace(p, free=free)
+    return parameters
+
+
+def estimates(parameters: Parameters, covariates: Sequence[str]) -> list[Estimate]:
+    """The numbers that mean something on their own, as yet without standard errors."""
+    return [
+        Estimate(label, float(value), p.kind == "positive", note="" if free else _HELD)
+        for name, p in _reported(parameters).items()
+        for label, value, free in zip(
+            _labels(name, p, covariates), p.value.ravel(), p.free.ravel(), strict=True
+        )
+    ]
+
+
+def with_errors(result: "FitResult") -> list[Estimate]:
+    """The estimates, each with its standard error or the reason that it has none."""
+    parameters = fitted_parameters(result)
+    found = estimates(parameters, result._encoding.covariates)
+    if all(estimate.note for estimate in found):
+        return found
+    errors, notes = np.full(len(found), np.nan), np.full(len(found), _obstacle(result, parameters))
+    if not notes[0]:
+        with jax.enable_x64(True):
+            errors, notes = _errors(result, parameters)
+    return [
+        estimate._replace(note=estimate.note or str(note))
+        if estimate.note or note
+        else estimate._replace(error=float(error))
+        for estimate, error, note in zip(found, errors, notes, strict=True)
+    ]
+
+
+def table(found: list[Estimate], level: float) -> "pd.DataFrame":
+    """See `FitResult.coefficients`."""
+    import pandas as pd
+    from scipy.special import ndtr, ndtri
+
+    value, error = np.array([(e.value, e.error) for e in found], float).reshape(-1, 2).T
+    positive = np.array([e.positive for e in found], bool)
+    reach = -ndtri((1 - level) / 2) * error * np.array([[-1], [1]])
+    with np.errstate(over="ignore"):
+        ends = np.where(
+            positive, value * np.exp(reach / np.where(positive, value, np.inf)), value + reach
+        )
+    z = np.where(positive, np.nan, value / error)
+    columns = {"estimate": value, "standard_error": error, "lower": ends[0], "upper": ends[1]}
+    columns |= {"z": z, "p_value": 2 * ndtr(-np.abs(z)), "note": [e.note for e in found]}
+    return pd.DataFrame(columns, index=pd.Index([e.name for e in found], name="name"))
+
+
+def check_level(level: Any) -> float:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, got {level!r}")
+    return float(level)
+
+
+def _reported(parameters: Parameters) -> dict[str, Numbers]:
+    return {
+        name: p
+        for name, p in parameters.items()
+        if isinstance(p, Numbers) and not name.startswith("gate.")
+    }
+
+
+def _labels(name: str, p: Numbers, covariates: Sequence[str]) -> list[str]:
+    if p.kind == "slopes":
+        return list(covariates)
+    if p.kind == "logits":
+        columns = ["Intercept", *covariates]
+        return [f"phase {k + 1}: {column}" for k in range(len(p.value)) for column in columns]
+    return [f"{name}{list(index) if index else ''}" for index in np.ndindex(p.value.shape)]
+
+
+def _obstacle(result: "FitResult", parameters: Parameters) -> str:
+    """Why the Hessian would give no standard errors, if that is known without it."""
+    if result.objective != "log-likelihood":
+        return f"the fit maximised a {result.objective}"
+    try:
+        if result._penalty is not None:
+            result._penalty(result.model)
+    except ValueError as error:
+        # A file keeps no code, so a loaded result has a penalty that only says so.
+        return str(error)
+    if not np.isclose(result._data.weights.sum(), result.num_observations, rtol=1e-6, atol=0):
+        return "this host holds only some of the rows"
+    if any(name.startswith("gate.") and p.free.any() for name, p in parameters.items()):
+        return 'a module was fitted as the gate; fit again with fixed=["gate"] to take it as known'
+    if (count := count_free(parameters)) > MAX_COORDINATES:
+        return f"the model has {count} parameters, and the Hessian takes at most {MAX_COORDINATES}"
+    return ""
+
+
+def _errors(result: "FitResult", parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    model, data = to_precision(result.model), merge_ties(result._data)
+    space = to_precision(Space(model, parameters, summarise(model._support, data)))
+    placed = Hosts(None).place(data, len(result._data.y))
+    problem = Problem(space, *placed, checked_penalty(result._penalty, space))
+    x, slopes = map(np.asarray, _point_and_slopes(space))
+    local = curvature(problem, x)
+    if local is None:
+        return np.full(len(slopes), np.nan), np.full(len(slopes), _NOT_FINITE)
+
+    # Per unit of weight, and with stiff coordinates stretched, no curvature is much above one.
+    weight = float(problem.weight)
+    scale = np.maximum(np.abs(np.diagonal(local.information)) / weight, 1) ** -0.5
+    information = local.information * np.outer(scale, scale) / weight
+    gradient = local.gradient * scale / weight
+    # Along a curved ridge, or on the way to infinity, the curvature is about the gradient left.
+    flat = max(2 * float(np.linalg.norm(gradient)), 1e-8)
+    spread, determined = variances(
+        information, np.vstack([slopes[:, local.index] * scale, gradient]), flat
+    )
+    notes = np.where(determined[:-1], "", _FLAT if result.converged else _UNFINISHED)
+    # The last variance is twice what a Newton step would gain.
+    if spread[-1] * weight > one_row(weight):
+        notes = np.full(len(slopes), _UNFINISHED)
+    if result._penalty is None:
+        causes = np.concatenate([_run_off(p, data, space) for p in _reported(parameters).values()])
+        notes = np.where(causes == "", notes, causes)
+    return np.sqrt(spread[:-1] / weight), notes
+
+
+def _run_off(p: Numbers, data: Observations, space: Space) -> np.ndarray:
+    if p.kind != "logits":
+        return np.full(p.value.size, "")
+    return np.select(saturation(p, data, space.summary), [_UNUSED, _SEPARATED], "").ravel()
+
+
+@compiled
+def _point_and_slopes(space: Space) -> tuple[Point, jax.Array]:
+    """The fitted point, and there the gradient of each reported number."""
+
+    def reported(x: Point) -> jax.Array:
+        values = space.values(x)
+        return jnp.concatenate([values[name].ravel() for name in _reported(space.parameters)])
+
+    x = space.point(space.template)
+    return x, jax.jacrev(reported)(x)

@@ -1,0 +1,181 @@
+"""A fit in words."""
+
+import html
+import textwrap
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mdjax.fitting.inference import estimates, fitted_parameters
+from mdjax.models.parameters import Parameters, Rows
+
+if TYPE_CHECKING:
+    from mdjax.fitting.result import FitResult
+
+_WIDTH = 88
+_MARGIN = 20
+_HEADINGS = ("", "estimate", "std. error", "2.5%", "97.5%", "z", "p")
+
+
+class Text(str):
+    """Text that a terminal and a notebook show as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def layers(model: Any) -> list[Any]:
+    """A model, the base that it is built on, and so on down."""
+    return [model, *layers(model.base)] if hasattr(model, "base") else [model]
+
+
+def transforms_of(model: Any) -> list[Any]:
+    """The transform of each variable, or an empty list."""
+    found: list[Any] = []
+
+    def keep(_: int, transform: Any) -> Any:
+        found.append(transform)
+        return transform
+
+    model._map_transforms(keep)
+    return found
+
+
+def phases_of(result: "FitResult") -> list[int]:
+    """The size of each chain."""
+    parameters = fitted_parameters(result).values()
+    return [len(p.value) for p in parameters if p.kind in ("rates", "steps")]
+
+
+def title(result: "FitResult") -> str:
+    """As in ``ProportionalIntensities of IPH (Pareto), 6 phases``."""
+    words = " of ".join(type(layer).__name__ for layer in layers(result.model))
+    if transforms := transforms_of(result.model):
+        words += f" ({', '.join(type(transform).__name__ for transform in transforms)})"
+    sizes = list(dict.fromkeys(phases_of(result)))
+    return f"{words}, {' and '.join(map(str, sizes))} phase{'' if sizes == [1] else 's'}"
+
+
+def facts(result: "FitResult") -> list[tuple[str, str]]:
+    """What can be said of a fit with no pass over the data."""
+    encoding = result._encoding
+    names = ", ".join(encoding.responses)
+    if encoding.covariates:
+        names += f" ~ {' + '.join(encoding.covariates)}"
+    rows = [
+        ("Model", title(result)),
+        ("Data", _printable(encoding.formula or names)),
+        ("Observations", _observations(result)),
+        (result.objective.capitalize(), f"{result.log_likelihood:.4f}"),
+        ("Parameters", f"{result.num_parameters}{_breakdown(fitted_parameters(result))}"),
+    ]
+    if result.objective == "log-likelihood":
+        rows.append(("AIC, BIC", f"{result.aic:.2f}, {result.bic:.2f}"))
+    rows.append(("Method", f"{result.method}: {_printable(result.message)}"))
+    if result.starts > 1:
+        rows.append(
+            ("Starts", f"{result.starts_at_best} of {result.starts} reached the best value")
+        )
+    return rows
+
+
+def as_html(result: "FitResult") -> str:
+    left = 'style="text-align: left"'
+    rows = (
+        f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(text)}</td></tr>"
+        for name, text in facts(result)
+    )
+    return f"<table>{''.join(rows)}</table>"
+
+
+def summary(result: "FitResult") -> Text:
+    """See `FitResult.summary`."""
+    listed = facts(result)
+    margin = max(_MARGIN, *(len(name) + 2 for name, _ in listed))
+    lines = [_wrapped(text, name.ljust(margin)) for name, text in listed]
+    remarks = []
+    if result._data.covariates is not None:
+        rows, remarks = _coefficients(result)
+    else:
+        found = estimates(fitted_parameters(result), ())
+        rows = [(_printable(e.name), f"{e.value:.5g}", e.note) for e in found]
+        if not all(e.note for e in found):
+            remarks.append("For standard errors, call coefficients().")
+    if rows:
+        lines += ["", *_aligned(rows)]
+    return Text("\n".join([*lines, "", *map(_wrapped, remarks + _remarks(result))]))
+
+
+def _observations(result: "FitResult") -> str:
+    data, total = result._data, result.num_observations
+    masks = {"censored": data.censored}
+    masks["truncated"] = None if data.entry is None else data.entry > -np.inf
+    parts = [f"{total:,.10g}" + (f" in {len(data.y):,} rows" if total != len(data.y) else "")]
+    for name, mask in masks.items():
+        if mask is not None:
+            parts.append(f"{data.weights @ mask.reshape(len(mask), -1).any(1):,.10g} {name}")
+    return ", ".join(parts)
+
+
+def _breakdown(parameters: Parameters) -> str:
+    counts: dict[str, int] = {}
+    for name, p in parameters.items():
+        chain = isinstance(p, Rows) and p.kind in ("rates", "steps")
+        group = ("rates" if p.kind == "rates" else "transitions") if chain else name.split(".")[0]
+        counts[group] = counts.get(group, 0) + int(p.coordinates().sum())
+    parts = [f"{group} {count}" for group, count in counts.items() if count]
+    return f" ({', '.join(parts)})" if parts else ""
+
+
+def _coefficients(result: "FitResult") -> tuple[list[tuple[str, ...]], list[str]]:
+    """The rows of the table, and its footnotes."""
+    frame = result.coefficients()
+    marks = {note: f"[{k + 1}]" for k, note in enumerate(dict.fromkeys(filter(None, frame.note)))}
+    formats = (".5g", ".4g", ".4g", ".4g", ".2f", ".2g")
+    rows = []
+    for name, *values, note in frame.itertuples():
+        cells = ("" if np.isnan(x) else format(x, f) for x, f in zip(values, formats, strict=True))
+        estimate, error, *others = cells
+        rows.append((_printable(name), estimate, marks.get(note, error), *others))
+    notes = [f"{mark} No standard error: {note}." for note, mark in marks.items()]
+    return [_HEADINGS, *rows] if rows else [], notes
+
+
+def _remarks(result: "FitResult") -> list[str]:
+    remarks = ["The parameter count is that of the free entries, less one for each fixed sum."]
+    if max(phases_of(result)) > 1:
+        remarks[0] += (
+            " Different matrices can give the same law, so it may exceed the number that is "
+            "identified, and the entries of alpha and S have no standard errors."
+        )
+    if result._penalty is not None:
+        remarks.append(
+            f"The {result.objective} and the count leave out the penalty; standard errors are "
+            "from the Hessian of the penalised objective."
+        )
+    if result.objective != "log-likelihood":
+        remarks.append(f"A {result.objective} is not a likelihood, so there is no AIC or BIC.")
+    return remarks
+
+
+def _aligned(rows: Iterable[tuple[str, ...]]) -> list[str]:
+    columns = list(zip(*rows, strict=True))
+    padded = [
+        [(cell.rjust if j else cell.ljust)(max(map(len, column))) for cell in column]
+        for j, column in enumerate(columns)
+    ]
+    return ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+
+
+def _wrapped(text: str, label: str = "") -> str:
+    indents = {"initial_indent": label, "subsequent_indent": " " * len(label)}
+    return textwrap.fill(text, _WIDTH, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+
+
+def _printable(text: str) -> str:
+    """A name from the user's data, with any control characters spelt out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
