@@ -1,0 +1,166 @@
+"""How a model prints, in a terminal and in a notebook."""
+
+import dataclasses
+import html
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from mdjax._arrays import compiled, is_traced
+from mdjax.functional.law import Law
+from mdjax.linalg.chain import BACKENDS
+
+# A table with more rows or columns than this shows only its first and last ones.
+_SHOWN = 10
+
+
+class _Table(NamedTuple):
+    caption: str
+    rows: list[list[str]]
+
+
+# Lines of text and tables. The first line is the heading.
+_Parts = list[str | _Table]
+
+
+def as_text(model: Any) -> str:
+    if (parts := _parts(model)) is None:
+        return eqx.tree_pformat(model)
+    return "\n".join(_text_table(p) if isinstance(p, _Table) else p for p in parts)
+
+
+def as_html(model: Any) -> str:
+    if (parts := _parts(model)) is None:
+        return f"<pre>{html.escape(eqx.tree_pformat(model))}</pre>"
+    heading, *rest = (_html_table(p) if isinstance(p, _Table) else html.escape(p) for p in parts)
+    return "".join(f"<div>{part}</div>" for part in (f"<strong>{heading}</strong>", *rest))
+
+
+def concrete_law(model: Any) -> Law:
+    """The start and the chains of a model that is no regression, as NumPy arrays."""
+    with jax.enable_x64(True), jax.core.eval_context():
+        law = _law(getattr(model, "_clock", model))
+    return jax.tree.map(lambda x: np.asarray(x) if eqx.is_inexact_array(x) else x, law)
+
+
+@compiled
+def _law(model: Any) -> Law:
+    return model._law()
+
+
+def _parts(model: Any) -> _Parts | None:
+    if is_traced(model):
+        return None
+    try:
+        return _regression(model) if model._support.regression else _distribution(model)
+    except (AttributeError, IndexError, TypeError, ValueError):
+        # JAX fills models with masks, axes and shapes too, and printing those must not fail.
+        return None
+
+
+def _distribution(model: Any, start: bool = True) -> _Parts:
+    sizes = [getattr(model, n).shape[-1] for n in ("S", "S11", "S22") if hasattr(model, n)]
+    heading = f"{type(model).__name__} with {' + '.join(map(str, sizes))} phase"
+    heading += "" if sizes == [1] else "s"
+    if (variables := model._support.variables) is not None:
+        heading += f" and {variables} variable{'s' * (variables > 1)}"
+    if getattr(model, "expm", BACKENDS[0]) != BACKENDS[0]:
+        heading += f", expm={model.expm!r}"
+    if model._batch_shape:
+        heading += f", batch shape {model._batch_shape}"
+    parts: _Parts = [heading]
+    if hasattr(model, "transform"):
+        parts.append(f"transform: {_call(model.transform)}")
+    parts += [
+        f"transforms[{j}]: {_call(t)}" for j, t in enumerate(getattr(model, "transforms", ()))
+    ]
+    if model._batch_shape:
+        names = [n for n in ("alpha", "S", "S11", "S12", "S22", "R") if hasattr(model, n)]
+        return [*parts, ", ".join(f"{n}: shape {getattr(model, n).shape}" for n in names)]
+
+    law = concrete_law(model)
+    if law.atom != 0:
+        parts.append(f"atom at zero: {_number(law.atom)}")
+    for j, chain in enumerate(law.chains):
+        columns = [("alpha", law.alpha)] if start and j == 0 else []
+        columns += _columns("to {}", chain.S)
+        onward = law.in_series and j == 0
+        columns += _columns("S12 to {}" if onward else "exit", chain.exits)
+        caption = ("S11", "S22")[j] if law.in_series else f"S[{j}]" if law.multivariate else ""
+        parts.append(_table(caption, columns))
+    if hasattr(model, "R"):
+        parts.append(_table("R", _columns("variable {}", model.R)))
+    return parts
+
+
+def _regression(model: Any, start: bool = True) -> _Parts:
+    parts: _Parts = [type(model).__name__]
+    if hasattr(model, "link"):
+        parts += [f"link: {_call(model.link)}", f"coefficients: {_call(model.coefficients)}"]
+    elif eqx.is_array(model.gate) and model.gate.ndim == 2:
+        columns = [("intercept", model.gate[:, 0]), *_columns("x{}", model.gate[:, 1:])]
+        parts.append(_table("gate", columns, first=1))
+    else:
+        parts.append(f"gate: {_call(model.gate)}")
+    # A gate takes the place of the base's alpha.
+    start = start and not hasattr(model, "gate")
+    describe = _regression if model.base._support.regression else _distribution
+    heading, *rest = describe(model.base, start)
+    return [*parts, f"base: {heading}", *rest]
+
+
+def _call(part: Any) -> str:
+    """A transform, a link, a gate or one of their fields, on one line."""
+    if eqx.is_inexact_array(part) or type(part) is float:
+        array = np.asarray(part)
+        if array.ndim > 1 or array.size > 2 * _SHOWN:
+            return f"<shape {array.shape}>"
+        listed = ", ".join(f"{x:.4g}" for x in array.ravel().tolist())
+        return f"[{listed}]" if array.ndim else listed
+    if hasattr(part, "to_time"):
+        fields = (f"{f.name}={_call(getattr(part, f.name))}" for f in dataclasses.fields(part))
+        return f"{type(part).__name__}({', '.join(fields)})"
+    return getattr(part, "__name__", type(part).__name__) if callable(part) else str(part)
+
+
+def _number(x: Any) -> str:
+    return "." if x == 0 else f"{float(x):.4g}"
+
+
+def _columns(label: str, matrix: Any) -> list[tuple[str, Any]]:
+    return [(label.format(j), column) for j, column in enumerate(np.asarray(matrix).T)]
+
+
+def _ends(count: int, most: int) -> Sequence[int | None]:
+    """The positions to show, with ``None`` for those between."""
+    return range(count) if count <= most else [*range(5), None, *range(count - 3, count)]
+
+
+def _table(caption: str, columns: list[tuple[str, Any]], first: int = 0) -> _Table:
+    phases = _ends(len(columns[0][1]), _SHOWN)
+    cells = [["phase", *("..." if i is None else str(first + i) for i in phases)]]
+    for j in _ends(len(columns), _SHOWN + 2):
+        if j is None:
+            cells.append(["..."] * len(cells[0]))
+        else:
+            label, values = columns[j][0], np.asarray(columns[j][1])
+            cells.append([label, *("..." if i is None else _number(values[i]) for i in phases)])
+    return _Table(caption, [list(row) for row in zip(*cells, strict=True)])
+
+
+def _text_table(table: _Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*table.rows, strict=True)]
+    lines = ["".join(map(str.rjust, row, [w + 2 for w in widths])) for row in table.rows]
+    return "\n".join([f"{table.caption}:", *lines] if table.caption else lines)
+
+
+def _html_table(table: _Table) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    caption = f"<caption>{html.escape(table.caption)}</caption>" if table.caption else ""
+    body = "".join(row(cells, "td") for cells in table.rows[1:])
+    return f"<table>{caption}<thead>{row(table.rows[0], 'th')}</thead><tbody>{body}</tbody></table>"

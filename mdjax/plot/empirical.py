@@ -1,0 +1,117 @@
+"""What the data say on their own: the nonparametric maximum likelihood estimate of their law."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_MOST_STEPS, _TOLERANCE = 2_000, 1e-7
+
+
+class Estimate(NamedTuple):
+    """Cells ``(lower, upper]``, or points where the two are equal, that hold all the mass.
+
+    Attributes:
+        lower: The left ends, in rising order.
+        upper: The right ends.
+        survival: The mass after each cell. What is left at the end lies beyond ``last``.
+        last: The greatest finite value or bound that was seen.
+        size: The number of observations that the estimate is as good as, roughly.
+        name: What the estimator is called for such data.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    survival: np.ndarray
+    last: float
+    size: float
+    name: str
+
+    @property
+    def before(self) -> np.ndarray:
+        """The mass in each cell and after it."""
+        return np.append(1, self.survival[:-1])
+
+    def above(self, y: np.ndarray) -> np.ndarray:
+        """``P(Y > y)``, with the mass of a cell spread evenly over it."""
+        cell = np.searchsorted(self.upper, y, "right")
+        within = np.minimum(cell, len(self.upper) - 1)
+        lower, width = self.lower[within], (self.upper - self.lower)[within]
+        passed = np.clip((y - lower) / np.where(width > 0, width, np.inf), 0, 1)
+        inside = self.before[within] - passed * (self.before - self.survival)[within]
+        return np.where(cell == len(self.upper), self.survival[-1], inside)
+
+    def value(self, survival: np.ndarray) -> np.ndarray:
+        """The right end of the first cell after which no more than this mass is left."""
+        cell = np.searchsorted(-self.survival, -survival)
+        return np.append(self.upper, self.last)[cell]
+
+
+def estimate(
+    lower: np.ndarray, upper: np.ndarray, entry: np.ndarray, weights: np.ndarray, floor: float
+) -> Estimate:
+    """Turnbull's estimator with left truncation, which is Kaplan and Meier's without intervals.
+
+    Its EM steps work on hazards, so that right censoring and truncation need no iteration.
+
+    Args:
+        lower: Each value, or the open left end of its interval.
+        upper: The value again, or the right end, which may be infinite.
+        entry: Each row was seen only because it exceeds this.
+        weights: Positive frequencies.
+        floor: The least possible value.
+    """
+    exact, endless = lower == upper, upper == np.inf
+    if endless.all():
+        raise ValueError("every value is right-censored, so the data show no distribution")
+    lower = np.maximum(lower, entry)
+    # Place 2 k + 1 is the k-th distinct value, and the even places are the gaps between them.
+    values = np.unique([lower, upper, entry])
+    first, last, entered = (2 * np.searchsorted(values, x) + 1 for x in (lower, upper, entry))
+    first = first + ~exact
+    entered = np.minimum(entered + 1, first)
+    # Mass lies only where a left end is followed at once by a right end or by an entry.
+    lefts, rights = np.unique(first), np.union1d(last, entered - 1)
+    ends = rights[np.searchsorted(rights, lefts)]
+    innermost = np.append(lefts[1:], np.inf) > ends
+    lefts, ends = lefts[innermost], ends[innermost]
+
+    cells = len(lefts)
+    start, stop = np.searchsorted(lefts, first), np.searchsorted(ends, last, "right")
+
+    def total(cell: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        return np.bincount(cell, amounts, cells + 1)
+
+    def onward(amounts: np.ndarray) -> np.ndarray:
+        return amounts[::-1].cumsum()[::-1]
+
+    single = ~endless & (stop == start + 1)
+    known = total(start[single], weights[single])
+    leaving = total(start[endless], weights[endless]) - total(
+        np.searchsorted(lefts, entered), weights
+    )
+    others = onward(leaving)[1:]
+    spread = ~endless & ~single
+    start, stop, shared = start[spread], stop[spread], weights[spread]
+    survival = np.linspace(1, 0, cells + 2)[:-1]
+    for _ in range(_MOST_STEPS):
+        share = shared / np.maximum(survival[start] - survival[stop], 1e-100)
+        covering = (total(start, share) - total(stop, share)).cumsum()
+        events = np.maximum(known + covering * -np.diff(survival, append=0), 0)[:cells]
+        at_risk = np.maximum(onward(events) + others, events)
+        previous = survival
+        survival = np.append(1, np.cumprod(1 - events / np.where(at_risk > 0, at_risk, 1)))
+        if not spread.any() or np.abs(survival - previous).max() < _TOLERANCE:
+            break
+
+    left, right = np.maximum(values[(lefts - 1) // 2], floor), values[ends // 2]
+    seen = np.isfinite(right)
+    left = np.where(np.isfinite(left), left, right)
+    name = "Kaplan-Meier" if endless.any() or (entry > entry.min()).any() else "data"
+    return Estimate(
+        left[seen],
+        right[seen],
+        survival[1:][seen],
+        values[np.isfinite(values)][-1],
+        max(weights.sum(), len(weights)),
+        name if (exact | endless).all() else "Turnbull",
+    )

@@ -1,0 +1,138 @@
+"""What a model says of one variable, in the population that any data stand for."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from mdjax._arrays import compiled
+from mdjax.data import Observations
+from mdjax.fitting.space import to_precision
+from mdjax.linalg.events import Events
+from mdjax.models.base import Distribution
+
+# Points go to the model this many at a time, so that one shape is compiled.
+_POINTS = 256
+_MOST_ROWS = 512
+_REACH, _FINEST, _SMOOTH = 230.0, 1e-9, 0.05
+
+
+class Fitted:
+    """The law of one variable, for each member of a batch.
+
+    Under regression it is the mixture of the rows' laws. Under truncation it is conditional on
+    exceeding ``entry``, the least point of entry, as the Kaplan-Meier estimate is.
+    """
+
+    def __init__(self, model: Any, margin: int, data: Observations | None) -> None:
+        self.discrete, self.signed = model._support.discrete, model._support.signed[margin]
+        self.batch_shape: tuple[int, ...] = model._batch_shape
+        variables = model._support.variables or 1
+        self._covariates, self._entries = None, np.full((1, variables), -np.inf)
+        self._log_weights, self.entry = np.zeros((1, 1)), -np.inf
+        if data is not None and (data.covariates is not None or data.entry is not None):
+            self._choose_rows(data, margin)
+        with jax.enable_x64(True):
+            self._model, self._margin = to_precision(model), margin
+            if not (model._support.regression or isinstance(model, Distribution)):
+                self._model, self._margin = self._model.marginal(margin), 0
+                self._entries = self._entries[:, [margin]]
+        if (self._entries > -np.inf).any():
+            # A row stands for all those like it that truncation hid.
+            own = self._entries[None, :, self._margin]
+            self._log_weights = self._log_weights - self._terms(own, True)[0]
+            self._log_weights = self._log_weights - self.log_survival(np.array([self.entry]))
+
+    def log_density(self, y: np.ndarray) -> np.ndarray:
+        """Of shape ``(len(y), members)``; the log-mass at a count or an atom."""
+        return self._mixed(y, False)
+
+    def log_survival(self, y: np.ndarray) -> np.ndarray:
+        return self._mixed(y, True)
+
+    def atom(self) -> float:
+        """The mass at zero, averaged over a batch."""
+        if self.signed or self.entry >= 0:
+            return 0.0
+        mass = float(-np.expm1(self.log_survival(np.zeros(1))).mean())
+        return mass if mass > 1e-12 else 0.0
+
+    def value(self, survival: np.ndarray) -> np.ndarray:
+        """The least value with no more than this mass above it, to the accuracy of a picture.
+
+        It is read off a table of the curve itself, since a mixture over rows or over a batch has
+        no quantile function. The table is refined where the levels fall.
+        """
+
+        def at(x: np.ndarray) -> np.ndarray:
+            size = np.exp(-_REACH / 2) * np.sinh(x) if self.signed else np.exp(x)
+            return np.maximum(np.floor(size) if self.discrete else size, self.entry)
+
+        def score(mass: np.ndarray) -> np.ndarray:
+            return np.log(-np.log(np.clip(mass, 1e-300, 1 - 1e-16)))
+
+        wanted, x, scores = score(survival), np.empty(0), np.empty(0)
+        new = np.linspace(-_REACH, _REACH, _POINTS)
+        while len(new):
+            found = score(np.exp(self.log_survival(at(new))).mean(1))
+            x, order = np.unique(np.append(x, new), return_index=True)
+            scores = np.fmax.accumulate(np.append(scores, found)[order])
+            after = np.unique(np.searchsorted(scores, wanted))
+            after = after[(after > 0) & (after < len(x))]
+            wide = (np.diff(scores) > _SMOOTH) & (np.diff(x) > _FINEST)
+            after = after[(wide & (np.diff(at(x)) > self.discrete))[after - 1]]
+            shares = np.linspace(0, 1, max(_POINTS // max(len(after), 1), 1) + 2)[1:-1, None]
+            new = (x[after - 1] + shares * (x[after] - x[after - 1])).ravel()
+        y = np.interp(wanted, scores, at(x))
+        y = np.where((wanted <= scores[0]) & (not self.signed), max(self.entry, 0), y)
+        return np.ceil(y) if self.discrete else y
+
+    def _choose_rows(self, data: Observations, margin: int) -> None:
+        """The distinct covariates and entries, or an evenly spaced sample of them."""
+        y = data.y.reshape(len(data.y), -1)
+        entries = np.full(y.shape, -np.inf) if data.entry is None else data.entry.reshape(y.shape)
+        self.entry = float(entries[:, margin].min())
+        if data.covariates is None and y.shape[1] == 1:
+            self._entries = np.array([[self.entry]])
+            return
+        table = entries if data.covariates is None else np.hstack([entries, data.covariates])
+        weights = data.weights
+        if len(np.unique(table, axis=0)) > _MOST_ROWS:
+            order = np.argsort(y[:, margin], kind="stable")
+            table = table[order[evenly(weights[order], _MOST_ROWS)]]
+            weights = np.ones(_MOST_ROWS)
+        table, row = np.unique(table, axis=0, return_inverse=True)
+        self._log_weights = np.log(np.bincount(row.ravel(), weights) / weights.sum())[:, None]
+        self._entries = table[:, : y.shape[1]]
+        self._covariates = None if data.covariates is None else table[:, y.shape[1] :]
+
+    def _mixed(self, y: np.ndarray, beyond: bool) -> np.ndarray:
+        pieces = np.split(y[:, None], range(_POINTS, len(y), _POINTS))
+        terms = (self._terms(piece, beyond) + self._log_weights for piece in pieces)
+        return np.concatenate([np.logaddexp.reduce(part, 1) for part in terms])
+
+    def _terms(self, y: np.ndarray, beyond: bool) -> np.ndarray:
+        """The log-density or log-survival by point, row and member, with the rest past entry."""
+        count, (rows, variables) = len(y), self._entries.shape
+        own = np.arange(variables) == self._margin
+        y = np.where(own, y[np.arange(_POINTS) % count, :, None], self._entries)
+        shape = (_POINTS, rows, *[1] * len(self.batch_shape))
+        y = y.reshape(shape if self._model._support.variables is None else (*shape, variables))
+        with jax.enable_x64(True):
+            terms = _terms(
+                self._model, y, np.broadcast_to(beyond | ~own, y.shape), self._covariates
+            )
+        terms = np.broadcast_to(terms, (_POINTS, rows, *self.batch_shape))
+        return terms.reshape(_POINTS, rows, -1)[:count]
+
+
+@compiled
+def _terms(model: Any, y: Array, censored: Array, covariates: Array | None) -> Array:
+    return model._log_terms(Events(y, censored), covariates)
+
+
+def evenly(weights: np.ndarray, count: int) -> np.ndarray:
+    """A systematic sample of rows. With whole weights that sum to ``count`` it repeats each."""
+    total = weights.cumsum()
+    return np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])

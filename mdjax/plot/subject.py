@@ -1,0 +1,114 @@
+"""What a plot is about: a model, perhaps with data, and one of its variables."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mdjax._arrays import is_traced
+from mdjax.data import Observations, read
+from mdjax.fitting import approximate
+from mdjax.fitting.likelihood import for_data
+from mdjax.fitting.result import FitResult
+from mdjax.models.base import Model
+from mdjax.models.structures import check_count
+from mdjax.plot.empirical import Estimate, estimate
+
+_OBSERVATIONS = ("data", "covariates", "weights", "censored", "upper", "entry", "context")
+
+
+class Subject(NamedTuple):
+    """Rows of no weight are left out of ``data``. ``known`` marks quadrature points of a law."""
+
+    model: Any
+    data: Observations | None
+    margin: int
+    name: str
+    known: bool = False
+
+    def estimate(self) -> Estimate | None:
+        """The law of the variable by the data alone."""
+        if (data := self.data) is None:
+            return None
+
+        def column(values: Any, absent: Any) -> np.ndarray:
+            values = np.broadcast_to(absent if values is None else values, data.y.shape)
+            return values.reshape(len(values), -1)[:, self.margin]
+
+        y, support = column(data.y, None), self.model._support
+        upper = np.where(column(data.censored, False), column(data.upper, np.inf), y)
+        floor = -np.inf if support.signed[self.margin] else 0
+        found = estimate(y, upper, column(data.entry, -np.inf), data.weights, floor)
+        if self.known and not support.discrete:
+            # A quadrature point stands for the stretch around it.
+            middle = (found.upper[:-1] + found.upper[1:]) / 2
+            ends = np.append(found.lower[0], middle), np.append(middle, found.last)
+            found = found._replace(lower=ends[0], upper=ends[1])
+        return found._replace(name="target", size=3e4) if self.known else found
+
+
+def model_of(source: Any) -> Any:
+    model = source.model if isinstance(source, FitResult) else source
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"the first argument must be a FitResult or an mdjax model, got {type(source).__name__}"
+        )
+    if is_traced(model):
+        raise TypeError("a model cannot be drawn under jit, vmap or grad; return it first")
+    return model
+
+
+def choose_margin(source: Any, margin: int | str, names: Any = None) -> tuple[int, str]:
+    """The position and the name of a variable that is given by either."""
+    variables = model_of(source)._support.variables
+    if names is None and isinstance(source, FitResult):
+        names = source._encoding.responses
+    names = list(names or (["y"] if variables is None else [f"y{j}" for j in range(variables)]))
+    if margin not in (names if isinstance(margin, str) else range(len(names))):
+        raise ValueError(f"margin is {margin!r}, but it must be one of {names}, or its position")
+    j = names.index(margin) if isinstance(margin, str) else check_count("margin", margin, 0)
+    return j, names[j]
+
+
+def subject(source: Any, y: Any, margin: int | str, observations: dict[str, Any]) -> Subject:
+    """The model with the rows of ``y`` if it is given, and otherwise with those of its fit."""
+    model, is_result = model_of(source), isinstance(source, FitResult)
+    for name in observations:
+        if name not in _OBSERVATIONS:
+            raise TypeError(f"unknown keyword {name!r}; data take {', '.join(_OBSERVATIONS)}")
+        if y is None:
+            raise TypeError(f"{name} describes rows, so it needs y")
+    if model._support.regression and (model._batch_shape or (y is None and not is_result)):
+        raise ValueError(
+            "a regression model is drawn for some covariates: pass model.given(covariates), or "
+            "y and covariates= with a model that has no batch axes"
+        )
+    data, names = (source._data if is_result else None), None
+    if y is not None:
+        data, names = _new_rows(source, y, observations)
+    if data is not None:
+        model = for_data(model, data)
+        data = jax.tree.map(lambda column, kept=data.weights > 0: column[kept], data)
+    known = is_result and y is None and source.objective == approximate.OBJECTIVE
+    return Subject(model, data, *choose_margin(source, margin, names), known)
+
+
+def _new_rows(source: Any, y: Any, observations: dict[str, Any]) -> tuple[Observations, Any]:
+    support, design = model_of(source)._support, None
+    if support.regression and isinstance(source, FitResult):
+        observations = dict(observations)
+        given = observations.pop("covariates", observations.get("data"))
+        if given is None or (isinstance(y, str) and "~" in y):
+            raise ValueError(
+                "new rows are encoded as those of the fit were: give y as a column name or as "
+                "values, not as a formula, and the covariates as data= or covariates="
+            )
+        by_name = isinstance(given, str) or (isinstance(given, list) and isinstance(given[0], str))
+        design = source._encoding.design(observations.get("data") if by_name else given)
+        support = support._replace(regression=False)
+    data, encoding = read(support, y, atom=support.discrete, **observations)
+    if design is not None:
+        if len(design) != len(data.y):
+            raise ValueError(f"y has {len(data.y)} rows, but the covariates have {len(design)}")
+        data = data._replace(covariates=design)
+    return data, encoding.responses

@@ -1,0 +1,128 @@
+"""All that a result holds beside its model, to JSON and back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from mdjax.data import Encoding, Observations
+from mdjax.fitting.result import FitResult
+from mdjax.storage.values import Node, write_array, write_number
+
+_PLAIN: dict[str, type] = {
+    "objective": str,
+    "converged": bool,
+    "message": str,
+    "steps": int,
+    "method": str,
+    "num_parameters": int,
+    "starts": int,
+    "starts_at_best": int,
+}
+_COLUMNS = ("y", "censored", "upper", "entry", "weights", "covariates")
+
+
+def write_result(result: FitResult) -> dict[str, Any]:
+    return {
+        "log_likelihood": write_number(result.log_likelihood),
+        "num_observations": write_number(result.num_observations),
+        **{name: kind(getattr(result, name)) for name, kind in _PLAIN.items()},
+        "penalised": result._penalty is not None,
+        "free": {name: write_array(mask) for name, mask in result._free.items()},
+        "encoding": result._encoding.to_json(),
+        "trace": write_array(result.trace),
+        "data": {name: write_array(getattr(result._data, name)) for name in _COLUMNS},
+    }
+
+
+def read_result(node: Node, model: Any, context: Mapping[str, Any] | None) -> FitResult:
+    if model._batch_shape:
+        raise node.invalid(f"belongs to one model, but there are batch axes {model._batch_shape}")
+    plain = {
+        name: node.field(name).natural() if kind is int else node.field(name).of(kind)
+        for name, kind in _PLAIN.items()
+    }
+    trace, count = node.field("trace"), node.field("num_observations")
+    if (values := trace.floats()).ndim != 1:
+        raise trace.invalid(f"has shape {values.shape}, but it must be a vector")
+    if not 0 < count.number() < np.inf:
+        raise count.invalid(f"is {count.value}, but it must be positive")
+    data = _read_data(node.field("data"), model)
+    return FitResult(
+        model=model,
+        log_likelihood=node.field("log_likelihood").number(),
+        num_observations=count.value,
+        trace=values,
+        **plain,  # type: ignore[arg-type]
+        _data=data,
+        _encoding=_read_encoding(node.field("encoding"), data, context),
+        _free=_read_free(node.field("free"), model, data),
+        _penalty=_lost_penalty if node.field("penalised").of(bool) else None,
+    )
+
+
+def _lost_penalty(model: Any) -> Any:
+    raise ValueError(
+        "this fit had a penalty, which is code and was not saved with it; fit again from "
+        "result.model with the same penalty"
+    )
+
+
+def _read_data(node: Node, model: Any) -> Observations:
+    support, y = model._support, node.field("y").floats()
+    width = () if support.variables is None else (support.variables,)
+    if y.ndim == 0 or y.shape[1:] != width or len(y) == 0:
+        raise node.field("y").invalid(f"has shape {y.shape}, which does not suit the model")
+
+    def column(field: Node, shape: tuple[int, ...], finite: bool = False) -> np.ndarray:
+        array = field.floats()
+        if array.shape != shape:
+            raise field.invalid(f"has shape {array.shape}, but it must have shape {shape}")
+        if (bad := ~np.isfinite(array) if finite else np.isnan(array)).any():
+            raise field.invalid(f"holds {array[bad][0]} at row {np.argwhere(bad)[0, 0]}")
+        return array
+
+    upper, entry = (
+        node.field(k).optional(lambda n: column(n, y.shape)) for k in ("upper", "entry")
+    )
+    censored = node.field("censored").optional(lambda field: field.flags(y.shape))
+    weights = column(node.field("weights"), y.shape[:1], finite=True)
+    if np.isnan(y).any() or (weights < 0).any():
+        raise node.invalid("holds a value that is NaN, or a weight that is negative")
+    if upper is not None and (censored is None or (upper < y).any()):
+        raise node.field("upper").invalid("lies below y, or comes without censored")
+    design, covariates = node.field("covariates"), None
+    if support.regression:
+        size = design.field("shape").entries(2)[1].natural()
+        covariates = column(design, (len(y), size), finite=True)
+    elif design.value is not None:
+        raise design.invalid("is given, but the model is no regression")
+    return Observations(y, censored, upper, entry, weights, covariates)
+
+
+def _read_encoding(node: Node, data: Observations, context: Mapping[str, Any] | None) -> Encoding:
+    try:
+        encoding = Encoding.from_json(node.value, context)
+    except ValueError as error:
+        raise node.invalid(f"cannot be read. {error}") from error
+    found = len(encoding.responses), len(encoding.covariates)
+    needed = data.y[0].size, 0 if data.covariates is None else data.covariates.shape[1]
+    if found != needed:
+        raise node.invalid(f"names {found} responses and covariates, but the data have {needed}")
+    return encoding
+
+
+def _read_free(node: Node, model: Any, data: Observations) -> dict[str, np.ndarray]:
+    def described(model: Any) -> Any:
+        if data.covariates is not None:
+            model._for_covariates(data.covariates.shape[1])
+        return model._parameters()
+
+    try:
+        with jax.enable_x64(True):
+            parameters = eqx.filter_eval_shape(described, model)
+    except ValueError as error:
+        raise node.invalid(f"does not suit the model: {error}") from error
+    return {name: node.field(name).flags(p.value.shape) for name, p in parameters.items()}
