@@ -1,19 +1,26 @@
 """Phase-type and other matrix distributions on JAX."""
 
-from mdjax import functional, linalg, transforms
+from mdjax import functional, linalg, plot, transforms
+from mdjax.fitting.approximate import approximate
+from mdjax.fitting.comparison import compare, likelihood_ratio_test
 from mdjax.fitting.em import em_step
 from mdjax.fitting.fit import fit
 from mdjax.fitting.likelihood import log_likelihood
 from mdjax.fitting.result import FitResult
+from mdjax.fitting.select import select
 from mdjax.models.biv import BivDPH, BivPH
+from mdjax.models.closure import compound, maximum, minimum, mixture, order_statistic
 from mdjax.models.dph import DPH
 from mdjax.models.experts import MixtureOfExperts
 from mdjax.models.freedom import to_unconstrained
 from mdjax.models.iph import IPH
+from mdjax.models.matching import match_moments
 from mdjax.models.miph import MIPH, BivIPH
 from mdjax.models.mph import MDPH, MPH
 from mdjax.models.ph import PH
 from mdjax.models.proportional import ProportionalIntensities
+from mdjax.models.starred import MDPHStar, MPHStar
+from mdjax.storage import load, save
 
 __version__ = "0.1.0"
 
@@ -28,13 +35,28 @@ __all__ = [
     "BivIPH",
     "BivPH",
     "FitResult",
+    "MDPHStar",
+    "MPHStar",
     "MixtureOfExperts",
     "ProportionalIntensities",
+    "approximate",
+    "compare",
+    "compound",
     "em_step",
     "fit",
     "functional",
+    "likelihood_ratio_test",
     "linalg",
+    "load",
     "log_likelihood",
+    "match_moments",
+    "maximum",
+    "minimum",
+    "mixture",
+    "order_statistic",
+    "plot",
+    "save",
+    "select",
     "to_unconstrained",
     "transforms",
 ]

@@ -3,13 +3,14 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from mdjax._arrays import dot
 from mdjax.fitting.loop import Algorithm, State, choose, rounding
 from mdjax.fitting.problem import Evaluation, Problem
-from mdjax.fitting.space import Point
+from mdjax.fitting.space import Point, Statistics
 
 # Up to this many coordinates, a full inverse Hessian costs less than a pass over the data.
 DENSE_LIMIT = 400
@@ -33,11 +34,10 @@ class _Line(NamedTuple):
 class _Memory(NamedTuple):
     candidate: Point
     gradient: Point
-    metric: Point
-    target: Point  # the M-step from the current point
+    statistics: Statistics
     stride: Array  # the length of the gradient part of an EM step
     curvature: Any
-    age: Array  # steps since the curvature was last reset
+    unlearnt: Array  # the direction is the scaled gradient, so there is nothing left to reset
     line: _Line
     recent: Array
 
@@ -58,7 +58,9 @@ class QuasiNewton(Algorithm):
         one, count = jnp.ones((), x.dtype), jnp.int32(0)
         line = _Line(x, one, one, one, one, count)
         recent = jnp.full(_WINDOW, -jnp.inf, x.dtype)
-        return _Memory(x, x, x, x, one, self._blank(x), count, line, recent)
+        values = problem.space.values(x)
+        statistics = jax.tree.map(jnp.zeros_like, problem.space.statistics(values, values))
+        return _Memory(x, x, statistics, one, self._blank(x), jnp.array(True), line, recent)
 
     def advance(self, problem: Problem, state: State, tolerance: Array) -> State:
         space, memory = problem.space, state.memory
@@ -67,44 +69,36 @@ class QuasiNewton(Algorithm):
         warming = state.steps < self.warm_up
         rose = found.value >= state.value + jnp.where(warming, 0, 1e-4 * line.length * line.slope)
         flat = jnp.sum(found.gradient * line.direction) <= 0.9 * line.slope
-        last_try = line.trials >= _TRIALS
         moved = (state.steps < 0) | (rose & (warming | flat | (line.trials >= 4)))
         noise = line.length * line.slope <= rounding(problem, state.value)
-        failed = ~moved & (warming | last_try | noise)
+        failed = ~moved & (warming | noise | (line.trials >= _TRIALS))
         stepped = moved | failed
+        steps = state.steps + stepped
 
-        fresh = (
-            found.gradient,
-            space.metric(x, found.statistics),
-            space.maximise(x, found.statistics),
+        point, value, gradient, statistics = choose(
+            moved,
+            (x, found.value, found.gradient, found.statistics),
+            (state.x, state.value, memory.gradient, memory.statistics),
         )
-        gradient, metric, target = choose(moved, fresh, memory[1:4])
-        point, value = choose(moved, (x, found.value), (state.x, state.value))
-        # Curvature is learnt only from steps along which the objective bends the right way.
+        metric = space.metric(point, statistics)
+        # A limited history cannot absorb a step along which the objective bends the wrong way.
         reset = warming | failed | ~(flat | self.dense)
         curvature, direction = self._learn(memory, state.x, point, gradient, metric, reset)
-        slope = jnp.sum(direction * gradient)
-        direction = jnp.where(slope > 0, direction, metric * gradient)
+        direction = jnp.where(jnp.sum(direction * gradient) > 0, direction, metric * gradient)
         begun = _begin(point, direction, gradient)
         line = choose(stepped, begun, _narrow(line, found, rose, state.value))
-
-        steps = state.steps + stepped
         stride = jnp.where(moved, jnp.minimum(1.25 * memory.stride, 8), memory.stride / 4)
-        free = space.join({name: name not in space.counted for name in space.parameters})
-        push = stride * metric * gradient
-        warm = jnp.where(free, point + push / jnp.maximum(1, jnp.max(jnp.abs(push) * free)), target)
+        warm = space.em_point(point, statistics, stride * metric * gradient)
+
         slot = steps % _WINDOW
-        level = (value - memory.recent[slot] <= tolerance) | (failed & (memory.age == 0))
+        level = (value - memory.recent[slot] <= tolerance) | (failed & memory.unlearnt)
         memory = _Memory(
             jnp.where(steps < self.warm_up, warm, point + line.length * line.direction),
             gradient,
-            metric,
-            target,
+            statistics,
             stride,
             choose(stepped, curvature, memory.curvature),
-            jnp.where(
-                stepped, jnp.where(reset & ~(moved & ~warming), 0, memory.age + 1), memory.age
-            ),
+            jnp.where(stepped, reset, memory.unlearnt),
             line,
             jnp.where(stepped & ~warming, memory.recent.at[slot].set(value), memory.recent),
         )

@@ -1,19 +1,69 @@
-"""The search for the best fit."""
+"""The default method: explore many optima, on a sample of large data, and finish the best."""
 
+import jax
 import numpy as np
 
-from mdjax.data import Observations
-from mdjax.fitting.loop import Run
+from mdjax.data import Observations, merge_ties
+from mdjax.fitting.explorer import Explorer
 from mdjax.fitting.methods import Outcome
-from mdjax.fitting.newton import DENSE_LIMIT, QuasiNewton
 from mdjax.fitting.options import Options
 from mdjax.fitting.placement import Hosts
 from mdjax.fitting.problem import Problem
-from mdjax.fitting.start import template_point
+from mdjax.fitting.progress import Progress
+from mdjax.fitting.race import Race
+
+# Runs this close to the best count as having reached it.
+_SAME = 0.01
+_FINALISTS = 3
+# More distinct rows than this are explored on a sample, which keeps both tails whole.
+_SAMPLE = 11_000
+_TAIL = 200
 
 
 def search(problem: Problem, data: Observations, hosts: Hosts, options: Options) -> Outcome:
-    x = template_point(problem.space)
-    algorithm = QuasiNewton(np.array(30, np.int32), dense=x.size <= DENSE_LIMIT)
-    run = Run(algorithm, problem, x, options.tol).climb(options.max_steps)
-    return Outcome(run, problem.space.template._objective, False)
+    """The best of many runs. ``data`` are this host's rows, sorted and with ties merged."""
+    rough, total = problem, int(hosts.sum(len(data.y)))
+    if hosts.mesh is not None or total > _SAMPLE:
+        # Every host explores the same rows by itself, so that only the final needs the network.
+        data = merge_ties(hosts.pool(_thinned(data, _SAMPLE * len(data.y) // total)))
+        rough = Problem(problem.space, *Hosts(None).place(data, len(data.y)), problem.penalty)
+    explorer = Explorer(rough, data, options)
+    race = explorer.race
+    final = race if rough is problem else Race(problem, options.tol, options.max_steps)
+    interrupted = False
+    try:
+        with Progress(options.progress, explorer.most, "start") as progress:
+            for _ in explorer.heats():
+                progress.update(len(race.runs), race.best.value)
+            race.heat(explorer.leaders(_FINALISTS), race.best.value - 1, options.max_steps)
+            race.heat([race.best], -np.inf, options.max_steps)
+            if final is not race:
+                for x in [*(run.x for run in explorer.leaders(_FINALISTS)), explorer.given]:
+                    run = final.enter(x, warm_up=0)
+                    final.heat([run], final.best.value, options.max_steps)
+                final.heat([final.best], -np.inf, options.max_steps)
+    except KeyboardInterrupt:
+        if not race.runs or race.best.value == -np.inf:
+            raise
+        interrupted = True
+        if not any(run.trace for run in final.runs):
+            final.enter(race.best.x, warm_up=0).climb(0)
+    at_best = sum(run.value >= race.best.value - _SAME for run in race.runs)
+    objective = problem.space.template._objective
+    return Outcome(final.best, objective, interrupted, len(race.runs), at_best)
+
+
+def _thinned(data: Observations, size: int) -> Observations:
+    """About ``size`` rows that stand for all: the extremes, and evenly spaced ones between."""
+    n = len(data.y)
+    if n <= size:
+        return data
+    tail = min(_TAIL, size // 4)
+    count = max(size - 2 * tail, 1)
+    running = np.cumsum(data.weights[tail : n - tail])
+    share = running[-1] / count
+    middle = tail + np.searchsorted(running, (np.arange(count) + 0.5) * share)
+    index = np.concatenate([np.arange(tail), middle, np.arange(n - tail, n)])
+    sample = jax.tree.map(lambda column: column[index], data)
+    sample.weights[tail : tail + count] = share
+    return sample

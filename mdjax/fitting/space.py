@@ -67,7 +67,7 @@ class Space(eqx.Module):
         return values
 
     def build(self, values: Values) -> Model:
-        times = self._times(self.template._with(values))
+        times = self.time_units(self.template._with(values))
         return self.template._with(
             {k: v / times[k] if k in times else v for k, v in values.items()}
         )
@@ -77,7 +77,7 @@ class Space(eqx.Module):
 
     def point(self, model: Model) -> Point:
         """The coordinates of a model of this space."""
-        times, parts = self._times(model), {}
+        times, parts = self.time_units(model), {}
         for name, given in model._parameters().items():
             p = self.parameters[name]
             if isinstance(p, Rows):
@@ -109,6 +109,12 @@ class Space(eqx.Module):
             parts[name] = jnp.where(visited, _directions(p, weights), parts[name])
         return self.join(parts)
 
+    def em_point(self, x: Point, statistics: Statistics, push: Point) -> Point:
+        """The M-step where there is one, and elsewhere ``push``, shortened to at most one."""
+        pushed = self.join({name: name not in self.counted for name in self.parameters})
+        push /= jnp.maximum(1, jnp.max(jnp.abs(push) * pushed))
+        return jnp.where(pushed, x + push, self.maximise(x, statistics))
+
     def metric(self, x: Point, statistics: Statistics) -> Point:
         """The inverse curvature that each coordinate would have if the paths were observed.
 
@@ -128,7 +134,7 @@ class Space(eqx.Module):
             metric[name] = jnp.where(p.diagonal, ~p.closed, p.free * radius / 4) / visits
         return self.join(metric)
 
-    def _times(self, model: Model) -> Values:
+    def time_units(self, model: Model) -> Values:
         """The unit of time of each block of rates. A block with held entries keeps the user's."""
         typical = model._typical_time(self.summary.typical, self.summary.center)
         return {

@@ -1,0 +1,74 @@
+"""Many runs at once, each stopped as soon as it is plain that it cannot win."""
+
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+from mdjax.fitting.loop import Run
+from mdjax.fitting.newton import DENSE_LIMIT, QuasiNewton
+from mdjax.fitting.problem import Problem
+
+_WARM_UP = 30
+_LAP = 50
+# No run is judged before this many steps: until then its rank says little.
+FIRST_LAP = _WARM_UP + _LAP
+# A run goes on while this many laps like its last would take it past the bar.
+_OPTIMISM = 4
+
+
+class Race:
+    """Climbs from many points of one problem, sharing one compiled loop among threads.
+
+    What happens to a run depends only on its start and on the bar, never on the other runs of its
+    heat or on the clock, so the outcome is the same on any number of cores.
+    """
+
+    def __init__(self, problem: Problem, tol: float, max_steps: int) -> None:
+        self.problem, self.tol, self.max_steps = problem, tol, max_steps
+        self.runs: list[Run] = []
+        self._stop = threading.Event()
+
+    @property
+    def best(self) -> Run:
+        return max(self.runs, key=lambda run: (run.value, bool(run.trace)))
+
+    def enter(self, x: np.ndarray, warm_up: int = _WARM_UP) -> Run:
+        algorithm = QuasiNewton(np.array(warm_up, np.int32), dense=x.size <= DENSE_LIMIT)
+        self.runs.append(Run(algorithm, self.problem, x, self.tol))
+        return self.runs[-1]
+
+    def heat(self, runs: list[Run], bar: float, steps: int) -> None:
+        """Let each run climb to ``steps`` steps, or until it falls hopelessly short of ``bar``."""
+        double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        steps = min(steps, self.max_steps)
+
+        def climb(run: Run) -> None:
+            with jax.enable_x64(double):  # JAX's settings are local to a thread
+                while not (run.finished or run.steps >= steps or self._stop.is_set()):
+                    if run.steps >= FIRST_LAP and _prospect(run) < bar:
+                        return
+                    end = max(run.steps + _LAP, FIRST_LAP)
+                    run.climb(min(end, steps), lambda _: self._stop.is_set())
+
+        if len(runs) < 2:
+            return climb(runs[0]) if runs else None
+        with ThreadPoolExecutor(min(len(runs), _cores())) as pool:
+            try:
+                list(pool.map(climb, runs))
+            except BaseException:
+                self._stop.set()
+                raise
+        return None
+
+
+def _prospect(run: Run) -> float:
+    return run.value + _OPTIMISM * (run.value - run.trace[-1 - _LAP])
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
