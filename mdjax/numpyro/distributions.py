@@ -1,0 +1,282 @@
+"""Models with a density as NumPyro distributions."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike
+from numpyro.distributions import constraints
+from numpyro.distributions.batch_util import promote_batch_shape
+from numpyro.distributions.util import validate_sample
+
+from mdjax._arrays import argument, as_float, compiled, is_traced, numbers
+from mdjax.functional.checks import check_batch
+from mdjax.models.base import Distribution, check_model
+from mdjax.models.dph import DPH
+from mdjax.models.iph import IPH
+from mdjax.models.ph import PH
+from mdjax.models.structures import as_key
+from mdjax.numpyro import methods
+from mdjax.numpyro.bounds import Bounds, check_value, read_bounds
+from mdjax.numpyro.constraints import (
+    sub_intensity_matrix,
+    sub_probability_vector,
+    sub_transition_matrix,
+)
+from mdjax.numpyro.supports import support_of
+from mdjax.transforms import Transform
+
+
+class MatrixDistribution(dist.Distribution):
+    """Any model with a density, observed with or without censoring and truncation.
+
+    ``log_prob(y)`` is ``log P(what was seen) - log P(Y > entry)``. The other methods describe the
+    uncensored variable, given that it exceeds ``entry``. The batch shape is that of the model and
+    the keywords, broadcast; a multivariate model has the event shape ``(d,)``.
+
+    Args:
+        model: The model. For a regression, pass ``model.given(covariates)``.
+        censored: True where the value is only known to exceed ``y``.
+        upper: The value lies in ``(y, upper]``. Where ``upper == y`` it is exact.
+        entry: The row was seen only because it exceeds ``entry``.
+        validate_args: Whether to warn of values outside the support, as in NumPyro.
+
+    Examples:
+        >>> from mdjax.numpyro import MatrixDistribution
+        >>> rows = MatrixDistribution(md.PH([1.0], [[-2.0]]), censored=[False, True])
+        >>> np.round(rows.log_prob(np.array([1.0, 50.0])), 4).tolist()
+        [-1.3069, -100.0]
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    pytree_data_fields: tuple[str, ...] = ("model", "censored", "upper", "entry")
+    pytree_aux_fields = ("_alpha_axes", "_value_axes")
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        censored: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        _check_density(model)
+        support = model._support
+        event_shape = () if support.variables is None else (support.variables,)
+        self.model = model
+        self.censored, self.upper, self.entry = read_bounds(support, Bounds(censored, upper, entry))
+        shapes = {
+            name: x.shape[: x.ndim - len(event_shape)]
+            for name, x in self._bounds._asdict().items()
+            if x is not None
+        }
+        batch_shape = check_batch(model=model._batch_shape, **shapes)
+        self._alpha_axes, self._value_axes = model.alpha.ndim, len(batch_shape + event_shape)
+        super().__init__(batch_shape, event_shape, validate_args=validate_args)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        """The set of values. It includes zero if the model is concrete and has an atom there."""
+        return support_of(self.model, self._bounds)
+
+    @property
+    def has_rsample(self) -> bool:
+        """Whether draws are differentiable, which those of a continuous univariate model are."""
+        return not self.model._support.discrete and not self.event_shape
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Exact draws, of shape ``sample_shape + batch_shape + event_shape``."""
+        stack = self.model.alpha.shape[: max(self._depth, 0)]
+        keys = jax.random.split(as_key(key), math.prod(stack))
+        shape = (1,) * len(sample_shape) + stack + (1,) * self._value_axes if stack else ()
+        return self._apply(methods.sample, keys.reshape(shape), tuple(sample_shape))
+
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
+        """The log-likelihood of each row, and ``-inf`` outside the support."""
+        y = value if isinstance(value, jax.Array) else numbers("value", value)
+        self._check_variables(y)
+        if self._depth == 0:
+            check_value(self.model._support, self._bounds, y)
+            self._warn_outside(y)
+        return self._apply(methods.log_prob, as_float(y))
+
+    def cdf(self, value: ArrayLike) -> Array:
+        """``P(Y <= value)``, in every variable at once."""
+        y = argument("value", value)
+        self._check_variables(y)
+        return self._apply(methods.cdf, y)
+
+    def icdf(self, q: ArrayLike) -> Array:
+        """The least value whose CDF reaches ``q``, and NaN unless ``q`` is from 0 to 1."""
+        if self.event_shape:
+            raise NotImplementedError("only a variable has quantiles; use model.marginal(j)")
+        return self._apply(methods.icdf, argument("q", q))
+
+    @property
+    def mean(self) -> Array:
+        """The mean of each variable, or ``inf`` where it has none."""
+        return self._moment("mean")
+
+    @property
+    def variance(self) -> Array:
+        """The variance of each variable, or ``inf`` where it has none."""
+        return self._moment("variance")
+
+    @property
+    def _bounds(self) -> Bounds:
+        return Bounds(self.censored, self.upper, self.entry)
+
+    @property
+    def _depth(self) -> int:
+        """How many leading axes ``scan`` or ``vmap`` has given to every array."""
+        return self.model.alpha.ndim - self._alpha_axes
+
+    def _apply(self, function: Callable[..., Array], x: Array, *options: Any) -> Array:
+        parts = self.model, self._bounds
+        return methods.apply(function, parts, self._depth, x, self._value_axes, options)
+
+    def _moment(self, name: str) -> Array:
+        if self.entry is not None:
+            raise NotImplementedError(f"the {name} given an entry is not available; use draws")
+        return self._apply(methods.moment, as_float(0), name)
+
+    def _check_variables(self, y: Any) -> None:
+        if self.event_shape and y.shape[-1:] != self.event_shape:
+            raise ValueError(
+                f"value has shape {y.shape}, but the model has {self.event_shape[0]} variables, "
+                "which go on the last axis"
+            )
+
+    def _warn_outside(self, y: Any) -> None:
+        """NumPyro's warning, but not for a zero that can be an atom, a bound or a density."""
+        if is_traced(y, self._bounds):
+            return
+        y, discrete = np.asarray(y, jnp.result_type(float)), self.model._support.discrete
+        if self.upper is None and discrete:
+            y = y + (0 if self.censored is None else np.asarray(self.censored))
+        if self.upper is None and (not discrete or is_traced(self.model)):
+            y = np.where(y == 0, 1, y)
+        with jax.core.eval_context():
+            self._validated(y)
+
+    @validate_sample
+    def _validated(self, value: Any) -> float:
+        return 0.0
+
+
+@promote_batch_shape.register
+def _promote(stacked: MatrixDistribution) -> MatrixDistribution:
+    """What ``scan`` calls to put the axis of its steps in the batch shape."""
+    own = stacked._value_axes - stacked.event_dim
+    shape = stacked.model.alpha.shape[: stacked._depth]
+    shape += stacked.batch_shape[len(stacked.batch_shape) - own :]
+    promoted = copy.copy(stacked)
+    dist.Distribution.__init__(promoted, shape, stacked.event_shape, validate_args=False)
+    return promoted
+
+
+class _FromArrays(MatrixDistribution):
+    """A distribution whose arguments are the arrays of its model."""
+
+    _family: ClassVar[Any]
+
+    def __init__(
+        self, alpha: ArrayLike, S: ArrayLike, *, validate_args: bool | None = None
+    ) -> None:
+        super().__init__(_build(self._family, alpha, S, validate_args), validate_args=validate_args)
+
+    @property
+    def alpha(self) -> Array:
+        """The starting probabilities."""
+        return self.model.alpha
+
+    @property
+    def S(self) -> Array:
+        """The matrix of the chain."""
+        return self.model.S
+
+
+class PhaseType(_FromArrays):
+    """`mdjax.PH` from arrays: ``alpha`` of shape ``(..., p)`` and ``S`` of shape ``(..., p, p)``.
+
+    Examples:
+        >>> from mdjax.numpyro import PhaseType
+        >>> round(float(PhaseType([1.0], [[-2.0]]).mean), 9)
+        0.5
+    """
+
+    arg_constraints: ClassVar = {"alpha": sub_probability_vector, "S": sub_intensity_matrix}
+    reparametrized_params: ClassVar = ["alpha", "S"]  # type: ignore[misc]
+    pytree_data_fields = ()  # or NumPyro would take the arguments, which are views of the model
+    _family = PH
+
+
+class DiscretePhaseType(_FromArrays):
+    """`mdjax.DPH` from arrays, shaped as for `PhaseType`. Its counts start at 1.
+
+    Examples:
+        >>> from mdjax.numpyro import DiscretePhaseType
+        >>> round(float(DiscretePhaseType([1.0], [[0.5]]).mean), 9)
+        2.0
+    """
+
+    arg_constraints: ClassVar = {"alpha": sub_probability_vector, "S": sub_transition_matrix}
+    pytree_data_fields = ()
+    _family = DPH
+
+
+class InhomogeneousPhaseType(PhaseType):
+    """`mdjax.IPH` from arrays, shaped as for `PhaseType`, and one of `mdjax.transforms`.
+
+    Examples:
+        >>> from mdjax.numpyro import InhomogeneousPhaseType
+        >>> lomax = InhomogeneousPhaseType([1.0], [[-2.0]], md.transforms.Pareto(1.0))
+        >>> round(float(lomax.cdf(3.0)), 9)
+        0.9375
+    """
+
+    def __init__(
+        self,
+        alpha: ArrayLike,
+        S: ArrayLike,
+        transform: Transform,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        model = IPH(_build(PH, alpha, S, validate_args), transform)
+        MatrixDistribution.__init__(self, model, validate_args=validate_args)
+
+    @property
+    def transform(self) -> Transform:
+        """The map from a value to phase-type time."""
+        return self.model.transform
+
+
+def _build(family: Any, alpha: ArrayLike, S: ArrayLike, validate: bool | None) -> Any:
+    if validate is False:
+        # A constructor checks only the shapes of what is traced.
+        return _unchecked(family, argument("alpha", alpha), argument("S", S))
+    return family(alpha, S)
+
+
+@compiled
+def _unchecked(family: Any, alpha: Array, S: Array) -> Any:
+    return family(alpha, S)
+
+
+def _check_density(model: Any) -> None:
+    check_model(model)
+    name = type(model).__name__
+    if model._support.regression:
+        raise TypeError(f"a {name} has a law for each row; pass model.given(covariates)")
+    if not isinstance(model, Distribution):
+        raise TypeError(
+            f"a {name} has no density; wrap model.marginal(j) or model.linear_combination(w), or "
+            "use a multivariate family that has one, such as MPH or MDPH"
+        )

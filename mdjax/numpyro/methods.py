@@ -1,0 +1,83 @@
+"""The compiled methods of `MatrixDistribution`, as functions of a model and its bounds."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mdjax._arrays import compiled, replace
+from mdjax.linalg.events import Events
+from mdjax.models.sampling import sample_law
+from mdjax.numpyro.bounds import Bounds, log_given_entry, log_observed, open_entry
+from mdjax.numpyro.stacking import over_stack
+from mdjax.numpyro.truncated import beyond_entry
+
+
+@compiled
+def apply(
+    method: Callable[..., Array],
+    parts: tuple[Any, Bounds],
+    depth: int,
+    x: Array,
+    core: int,
+    options: tuple,
+) -> Array:
+    """One of the methods below, for each member of a stack as `over_stack` describes it."""
+    return over_stack(lambda member, x: method(*member, x, *options), parts, depth, x, core)
+
+
+def log_prob(model: Any, bounds: Bounds, y: Array) -> Array:
+    return log_observed(model._law(), model._support, bounds, y)
+
+
+def cdf(model: Any, bounds: Bounds, y: Array) -> Array:
+    law, support = model._law(), model._support
+    if bounds.entry is None:
+        logs = law.log_below(y)
+    else:
+        entry = open_entry(support, bounds.entry)
+        events = Events(entry, jnp.array(True), jnp.maximum(y, entry))
+        logs = log_given_entry(law, support, events, bounds.entry)
+    shape = _shape(model, bounds, y.shape)
+    return jnp.broadcast_to(jnp.exp(logs), shape[:-1] if law.multivariate else shape)
+
+
+def icdf(model: Any, bounds: Bounds, q: Array) -> Array:
+    shape = _shape(model, bounds, q.shape)
+    if bounds.entry is None:
+        return jnp.broadcast_to(model.quantile(q), shape)
+    levels = jnp.broadcast_to(jnp.log1p(-q), shape)
+    return beyond_entry(model._law(), model._support, bounds.entry, levels)
+
+
+def moment(model: Any, bounds: Bounds, like: Array, name: str) -> Array:
+    if name == "variance" and model._support.variables is not None:
+        value = jnp.diagonal(model.covariance(), 0, -2, -1)
+    else:
+        value = getattr(model, name)()
+    return jnp.broadcast_to(value, _shape(model, bounds, like.shape))
+
+
+def sample(model: Any, bounds: Bounds, key: Array, sample_shape: tuple[int, ...]) -> Array:
+    """Draws from a single key, with axes of length one where it has more than they would."""
+    law, own = model._law(), _shape(model, bounds, ())
+    shape = sample_shape + (1,) * (key.ndim - len(sample_shape + own)) + own
+    key = key.reshape(())
+    if bounds.entry is not None:
+        levels = -jax.random.exponential(key, shape)
+        draws = beyond_entry(law, model._support, bounds.entry, levels)
+        return draws.astype(int) if model._support.discrete else draws
+    rows = own[:-1] if law.multivariate else own
+    if rows != law.batch_shape:
+        # Rows that differ only in their censoring need draws of their own, but no matrix.
+        law = replace(law, alpha=jnp.broadcast_to(law.alpha, (*rows, law.alpha.shape[-1])))
+    return sample_law(law, key, sample_shape).reshape(shape)
+
+
+def _shape(model: Any, bounds: Bounds, other: tuple[int, ...]) -> tuple[int, ...]:
+    """The batch and event axes, broadcast with another shape."""
+    variables = model._support.variables
+    own = model._batch_shape + (() if variables is None else (variables,))
+    return jnp.broadcast_shapes(own, other, *(x.shape for x in jax.tree.leaves(bounds)))

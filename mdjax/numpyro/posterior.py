@@ -1,0 +1,148 @@
+"""From a model to the sites of `sample_model`, and from their draws back to a model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer import init_to_uniform
+
+from mdjax._arrays import argument, as_float, is_traced
+from mdjax.fitting.result import FitResult
+from mdjax.models.base import AnyModel, Model, check_model
+from mdjax.models.freedom import Fixed, free_parameters
+from mdjax.models.parameters import Rows
+from mdjax.numpyro.canonical import Arrays, Order, in_order
+from mdjax.numpyro.sites import Layout, Site, build, lay_out, value_at
+
+# The key, in the ``infer`` dictionary of a site, of its `Origin`.
+ORIGIN = "mdjax"
+# Ordered log rates start at least this far apart.
+_LEAST_GAP = 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Origin:
+    """What a site of `sample_model` stands for."""
+
+    name: str
+    layout: Layout
+    site: Site
+    order: Order | None
+
+
+def posterior_model(
+    name: str, template: AnyModel, samples: Mapping[str, Any], *, fixed: Fixed = None
+) -> AnyModel:
+    """The draws of `sample_model` as one model, with the draws on its batch axes.
+
+    Every method then gives a value for each draw: ``model.survival(grid[:, None])`` has the shape
+    ``(len(grid), draws)``.
+
+    Args:
+        name: As given to `sample_model`.
+        template: As given to `sample_model`.
+        samples: The values of the sites, with any leading axes: from ``MCMC.get_samples``, a
+            guide's ``sample_posterior``, or ``Predictive``.
+        fixed: As given to `sample_model`.
+
+    Examples:
+        >>> from mdjax.numpyro import posterior_model
+        >>> samples = {"ph.S.log_rates": np.log([[1.0], [4.0]])}
+        >>> np.round(posterior_model("ph", md.PH.init(1), samples).mean(), 9).tolist()
+        [1.0, 0.25]
+    """
+    if not isinstance(samples, Mapping):
+        raise TypeError(f"samples must be a dict, such as mcmc.get_samples(), got {samples!r:.80}")
+    slopes = [samples[k] for k in (f"{name}.coefficients", f"{name}.gate.slopes") if k in samples]
+    layout = lay_out(template, fixed, np.shape(slopes[0])[-1] if slopes else None)
+    draws = {}
+    for site in layout.sites:
+        key = f"{name}.{site.name}"
+        remedy = "pass the name, the template and `fixed` that sample_model was given"
+        if key not in samples:
+            raise ValueError(f"samples has no {key!r}, only {', '.join(samples)}; {remedy}")
+        draws[site.name] = draw = argument(key, samples[key])
+        if draw.shape[max(draw.ndim - len(site.shape), 0) :] != site.shape:
+            raise ValueError(
+                f"samples[{key!r}] has shape {draw.shape}, which must end in {site.shape}; {remedy}"
+            )
+    return build(layout, draws)[0]
+
+
+def init_to_model(start: Any) -> Callable[..., Any]:
+    """An ``init_strategy`` that starts the sites of `sample_model` at a fit.
+
+    A model on the boundary is moved just inside it. For ``ordered=True``, any acyclic model of the
+    right size is first brought to the ordered form of the same law. Other sites start as they
+    would by default.
+
+    Args:
+        start: A `mdjax.FitResult` or a model. Or a dict of them under the names given to
+            `sample_model`, which may also hold plain values for other sites.
+
+    Examples:
+        >>> import numpyro
+        >>> from mdjax.numpyro import init_to_model, sample_model
+        >>> strategy = init_to_model(md.PH([1.0], [[-3.0]]))
+        >>> with numpyro.handlers.substitute(substitute_fn=strategy):
+        ...     round(float(sample_model("ph", md.PH.init(1)).S[0, 0]), 9)
+        -3.0
+    """
+    if not isinstance(start, Mapping):
+        model = _model_of(start)
+        check_model(model, "start")
+        return partial(_initial_value, starts={}, default=model)
+    return partial(_initial_value, starts={k: _model_of(v) for k, v in start.items()}, default=None)
+
+
+def _model_of(start: Any) -> Any:
+    model = start.model if isinstance(start, FitResult) else start
+    if isinstance(model, Model) and is_traced(model):
+        raise TypeError("start is traced; call init_to_model outside jit")
+    return model
+
+
+def _initial_value(site: dict[str, Any], starts: dict[str, Any], default: Any) -> Any:
+    if site["type"] != "sample" or site["is_observed"]:
+        return None
+    if site["name"] in starts:
+        return as_float(starts[site["name"]])
+    origin = site["infer"].get(ORIGIN)
+    model = origin and starts.get(origin.name, default)
+    if model is None:
+        return init_to_uniform(site)
+    check_model(model, f"start[{origin.name!r}]")
+    key = origin.site.parameter
+    value = value_at(origin.site, origin.layout.parameters[key], _matched(origin, model)[key])
+    if origin.order is not None and origin.site.role == "paces":
+        steps = _LEAST_GAP * np.arange(len(value))
+        sign = 1 if origin.order.form == "rising" else -1
+        value = sign * (np.maximum.accumulate(sign * value - steps) + steps)
+    return jnp.broadcast_to(as_float(value), site["fn"].shape())
+
+
+def _matched(origin: Origin, model: Model) -> Arrays:
+    """The parameters of a model, which must be one of those that the sites can reach."""
+    given, wanted = free_parameters(model), origin.layout.parameters
+    values = {k: np.asarray(p.value, float) for k, p in given.items()}
+    shapes = [{k: (p.kind, p.value.shape) for k, p in found.items()} for found in (given, wanted)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"the start for {origin.name!r} has the parameters {shapes[0]}, but its template has "
+            f"{shapes[1]}; fit the template itself"
+        )
+    if origin.order is not None:
+        values = in_order(origin.order, wanted, values)
+    for key, p in wanted.items():
+        size = np.abs(values[key]).max(-1, keepdims=True) if isinstance(p, Rows) else None
+        if size is not None and (extra := (p.value == 0) & (values[key] > 1e-6 * size)).any():
+            row, column = np.argwhere(extra)[0]
+            label = p.columns[int(column >= p.split)]  # type: ignore[union-attr]
+            raise ValueError(
+                f"the start for {origin.name!r} is positive in row {row} of {label}, where its "
+                "template is zero; fit the template itself, or use the fit as the template"
+            )
+    return values
