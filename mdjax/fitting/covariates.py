@@ -45,6 +45,12 @@ def covariate_notes(
     return notes
 
 
+def out_of_range(slopes: Numbers, summary: Summary) -> bool:
+    """The rates are those at covariates of zero, and a Hessian needs their cubes to be floats."""
+    center = np.asarray(summary.center)
+    return bool(abs(np.asarray(slopes.value) @ center) > 0.3 * np.log(np.finfo(center.dtype).max))
+
+
 def _separation(separated: np.ndarray, names: Sequence[str]) -> list[str]:
     involved = [repr(name) for name, bad in zip(names, separated[:, 1:].any(0), strict=True) if bad]
     if not involved:
@@ -58,10 +64,9 @@ def _separation(separated: np.ndarray, names: Sequence[str]) -> list[str]:
 
 
 def _overflow(slopes: Numbers, summary: Summary, names: Sequence[str]) -> list[str]:
-    """The rates are those at covariates of zero, and their squares must fit in a float."""
-    shifts = np.asarray(slopes.value) * np.asarray(summary.center)
-    if abs(shifts.sum()) < 0.4 * np.log(np.finfo(shifts.dtype).max):
+    if not out_of_range(slopes, summary):
         return []
+    shifts = np.asarray(slopes.value) * np.asarray(summary.center)
     return [
         f"{names[np.abs(shifts).argmax()]!r} lies so far from zero that the rates at zero are near "
         "the end of the range of floats, which may have held its coefficient back. Subtract a "

@@ -10,10 +10,11 @@ import numpy as np
 
 from mdjax._arrays import compiled, replace
 from mdjax.data import Observations, merge_ties
+from mdjax.fitting.covariates import out_of_range
 from mdjax.fitting.curvature import MAX_COORDINATES, curvature
 from mdjax.fitting.information import one_row, variances
 from mdjax.fitting.placement import Hosts
-from mdjax.fitting.problem import Problem, checked_penalty
+from mdjax.fitting.problem import Penalty, Problem, checked_penalty
 from mdjax.fitting.separation import saturation
 from mdjax.fitting.space import Point, Space, to_precision
 from mdjax.fitting.summary import summarise
@@ -30,6 +31,7 @@ _SEPARATED = "the gate separates the rows perfectly; use a ridge penalty"
 _UNUSED = "no row starts in this phase, or in phase 0, which it is measured against"
 _FLAT = "not identified: the likelihood is flat in it, or its best value is 0 or infinite"
 _UNFINISHED = 'the fit stopped short of a maximum; go on from result.model with method="lbfgs"'
+_FAR = "a covariate lies too far from zero; subtract a typical value from it"
 _NOT_FINITE = "the Hessian is not finite"
 
 
@@ -139,12 +141,8 @@ def _obstacle(result: "FitResult", parameters: Parameters) -> str:
     """Why the Hessian would give no standard errors, if that is known without it."""
     if result.objective != "log-likelihood":
         return f"the fit maximised a {result.objective}"
-    try:
-        if result._penalty is not None:
-            result._penalty(result.model)
-    except ValueError as error:
-        # A file keeps no code, so a loaded result has a penalty that only says so.
-        return str(error)
+    if result._penalty is not None and (reason := _penalty_gone(result, result._penalty)):
+        return reason
     if not np.isclose(result._data.weights.sum(), result.num_observations, rtol=1e-6, atol=0):
         return "this host holds only some of the rows"
     if any(name.startswith("gate.") and p.free.any() for name, p in parameters.items()):
@@ -154,15 +152,34 @@ def _obstacle(result: "FitResult", parameters: Parameters) -> str:
     return ""
 
 
+def _penalty_gone(result: "FitResult", penalty: Penalty) -> str:
+    """Why the penalty is no longer the one that the fit used, if it is not."""
+    try:
+        with jax.enable_x64(True):
+            value = result.log_likelihood - float(penalty(to_precision(result.model)))
+    except ValueError as error:
+        # A file keeps no code, so a loaded result has a penalty that only says so.
+        return str(error)
+    # The trace of an optax fit may hold estimates from batches.
+    slack = 1e-5 * (abs(value) + result.num_observations)
+    if result.method != "optax" and not abs(value - result.trace[-1]) <= slack:
+        return "the penalty has changed since the fit, as when it reads the variable of a loop"
+    return ""
+
+
 def _errors(result: "FitResult", parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
     model, data = to_precision(result.model), merge_ties(result._data)
     space = to_precision(Space(model, parameters, summarise(model._support, data)))
+    reported = _reported(parameters).values()
+    size = sum(p.value.size for p in reported)
+    if any(p.kind == "slopes" and out_of_range(p, space.summary) for p in reported):
+        return np.full(size, np.nan), np.full(size, _FAR)
     placed = Hosts(None).place(data, len(result._data.y))
     problem = Problem(space, *placed, checked_penalty(result._penalty, space))
     x, slopes = map(np.asarray, _point_and_slopes(space))
     local = curvature(problem, x)
     if local is None:
-        return np.full(len(slopes), np.nan), np.full(len(slopes), _NOT_FINITE)
+        return np.full(size, np.nan), np.full(size, _NOT_FINITE)
 
     # Per unit of weight, and with stiff coordinates stretched, no curvature is much above one.
     weight = float(problem.weight)
@@ -177,9 +194,9 @@ def _errors(result: "FitResult", parameters: Parameters) -> tuple[np.ndarray, np
     notes = np.where(determined[:-1], "", _FLAT if result.converged else _UNFINISHED)
     # The last variance is twice what a Newton step would gain.
     if spread[-1] * weight > one_row(weight):
-        notes = np.full(len(slopes), _UNFINISHED)
+        notes = np.full(size, _UNFINISHED)
     if result._penalty is None:
-        causes = np.concatenate([_run_off(p, data, space) for p in _reported(parameters).values()])
+        causes = np.concatenate([_run_off(p, data, space) for p in reported])
         notes = np.where(causes == "", notes, causes)
     return np.sqrt(spread[:-1] / weight), notes
 
