@@ -26,17 +26,9 @@ _CURRENT, _MAXIMISED, _TRIAL = 0, 1, 2
 _TRIALS = 12
 
 
-class _Memory(NamedTuple):
-    stage: Array
-    candidate: Point
-    target: Point  # the M-step from the current point
-    ascent: Point  # the scaled gradient there
-    slope: Array  # the objective's derivative along it
-    before: Array  # the objective when the step began
-    line: "_Line"
-
-
 class _Line(NamedTuple):
+    """A search from ``origin``, where the objective is ``value`` and rises by ``slope``."""
+
     origin: Point
     direction: Point
     value: Array
@@ -45,62 +37,95 @@ class _Line(NamedTuple):
     trials: Array
 
 
+class _Outlook(NamedTuple):
+    """The ways on from a point: its M-step, and its scaled gradient with the slope along it."""
+
+    target: Point
+    ascent: Point
+    slope: Array
+
+
+class _Memory(NamedTuple):
+    stage: Array
+    candidate: Point
+    outlook: _Outlook  # from the current point
+    line: _Line
+    before: Array  # the objective when the step began
+
+
 class EM(Algorithm):
-    """Plain EM, which never lowers the objective."""
+    """Plain EM, which never lowers the objective.
+
+    A step evaluates the M-step, and then trials along the gradient if there is anything for them
+    to move. Each evaluation is also the E-step of its point, except under truncation, where the
+    E-step is a pass of its own that begins the step.
+    """
 
     def memory(self, problem: Problem, x: Point) -> _Memory:
         zero = jnp.zeros((), x.dtype)
         line = _Line(x, x, zero, zero, zero, jnp.int32(0))
-        return _Memory(jnp.int32(_CURRENT), x, x, x, zero, zero, line)
+        return _Memory(jnp.int32(_CURRENT), x, _Outlook(x, x, zero), line, zero)
 
     def advance(self, problem: Problem, state: State, tolerance: Array) -> State:
-        space, memory = problem.space, state.memory
-        x, stage = memory.candidate, memory.stage
-        truncated = problem.data.entry is not None
-        # The M-step knows nothing of a penalty, and crawls when truncation hides most rows.
-        everything = truncated or problem.penalty is not None
-        found = problem.evaluate(x, stage == _CURRENT if truncated else None)
-        target = space.maximise(x, found.statistics)
-        state = state._replace(undefined=state.undefined | found.undefined)
-        slack = jnp.where(stage == _MAXIMISED, rounding(problem, state.value), 0)
-        better = (found.value >= state.value - slack) | (state.steps < 0)
-        reached = state._replace(
-            x=x,
-            value=jnp.where(stage == _CURRENT, jnp.maximum(state.value, found.value), found.value),
-        )
-        state = choose(better | (stage == _CURRENT), reached, state)
-        target = choose(better | (stage == _CURRENT), target, memory.target)
-        before = jnp.where(state.steps < 0, state.value, memory.before)
+        stage, candidate, _, line, before = state.memory
+        truncated, starting = problem.data.entry is not None, state.steps < 0
+        found = problem.evaluate(candidate, stage == _CURRENT if truncated else None)
+        state, outlook = _accept(problem, state, found)
 
-        if everything or len(space.counted) < len(space.parameters):
-            moving = space.join({k: everything or k not in space.counted for k in space.parameters})
-            ascent = jnp.where(moving, space.metric(x, found.statistics) * found.gradient, 0)
-            fresh = better & ((stage != _CURRENT) | (state.steps < 0))
-            ascent, slope = choose(fresh, (ascent, jnp.sum(ascent * found.gradient)), memory[3:5])
-            first = jnp.minimum(1, 1 / jnp.max(jnp.abs(ascent)))
-            begun = _Line(state.x, ascent, state.value, slope, first, jnp.int32(0))
-            refined, enough = _refine(memory.line, found, state.value)
-            line = choose(stage == _MAXIMISED, begun, refined)
-            hopeless = line.slope * line.length <= rounding(problem, state.value)
-            done = (stage != _CURRENT) & (hopeless | ((stage == _TRIAL) & enough))
-            memory = memory._replace(ascent=ascent, slope=slope, line=line)
-        else:
-            done = stage == _MAXIMISED
+        done = stage == _MAXIMISED
+        if _by_gradient(problem):
+            line, done = _search(problem, state, outlook, line, found)
 
-        after = _CURRENT if truncated else _MAXIMISED
-        stage = jnp.where(done, after, jnp.minimum(stage + 1, _TRIAL)).astype(jnp.int32)
-        trial = memory.line.origin + memory.line.length * memory.line.direction
-        memory = memory._replace(
-            stage=stage,
-            candidate=lax.select_n(stage, state.x, target, trial),
-            target=target,
-            before=jnp.where(done, state.value, before),
-        )
+        first = _CURRENT if truncated else _MAXIMISED
+        stage = jnp.where(done, first, jnp.minimum(stage + 1, _TRIAL)).astype(jnp.int32)
+        trial = line.origin + line.length * line.direction
+        candidate = lax.select_n(stage, state.x, outlook.target, trial)
+        counted = done | starting
         return state._replace(
-            steps=state.steps + (done | (state.steps < 0)),
+            steps=state.steps + counted,
             converged=done & (state.value - before <= tolerance),
-            memory=memory,
+            undefined=state.undefined | found.undefined,
+            memory=_Memory(
+                stage, candidate, outlook, line, jnp.where(counted, state.value, before)
+            ),
         )
+
+
+def _by_gradient(problem: Problem) -> set[str]:
+    """The parameters that the line search moves."""
+    names = set(problem.space.parameters)
+    # The M-step knows nothing of a penalty, and crawls when truncation hides most rows.
+    if problem.data.entry is not None or problem.penalty is not None:
+        return names
+    return names - set(problem.space.counted)
+
+
+def _accept(problem: Problem, state: State, found: Evaluation) -> tuple[State, _Outlook]:
+    """Move to the candidate unless it is worse, and tell the ways on from where that leaves us."""
+    space, (stage, x, known, *_) = problem.space, state.memory
+    # An M-step cannot lose, so a loss within rounding must not stall it.
+    slack = jnp.where(stage == _MAXIMISED, rounding(problem, state.value), 0)
+    again = (stage == _CURRENT) & (state.steps >= 0)
+    moved = (found.value >= state.value - slack) & ~again
+
+    moving = space.join({name: name in _by_gradient(problem) for name in space.parameters})
+    ascent = jnp.where(moving, space.metric(x, found.statistics) * found.gradient, 0)
+    seen = _Outlook(space.maximise(x, found.statistics), ascent, jnp.sum(ascent * found.gradient))
+    known = known._replace(target=jnp.where(again, seen.target, known.target))
+    return choose(moved, (state._replace(x=x, value=found.value), seen), (state, known))
+
+
+def _search(
+    problem: Problem, state: State, outlook: _Outlook, line: _Line, found: Evaluation
+) -> tuple[_Line, Array]:
+    """Begin a line search after the M-step, or carry it on. Also tells if the step is over."""
+    stage = state.memory.stage
+    length = jnp.minimum(1, 1 / jnp.max(jnp.abs(outlook.ascent)))
+    begun = _Line(state.x, outlook.ascent, state.value, outlook.slope, length, jnp.int32(0))
+    refined, enough = _refine(line, found, state.value)
+    line = choose(stage == _MAXIMISED, begun, refined)
+    hopeless = line.slope * line.length <= rounding(problem, state.value)
+    return line, (stage != _CURRENT) & (hopeless | ((stage == _TRIAL) & enough))
 
 
 def _refine(line: _Line, found: Evaluation, best: Array) -> tuple[_Line, Array]:
@@ -128,9 +153,7 @@ class OwnEM(Algorithm):
         own = space.template._own_em_step()
         assert own is not None
         if problem.batch_size is not None:
-            data = problem.batch(
-                data, jax.random.fold_in(self.key, state.steps + 1), problem.batch_size
-            )
+            data = problem.batch(jax.random.fold_in(self.key, state.steps + 1))
         model = space.model(state.memory)
         current = model._parameters()
         parameters = {k: replace(p, value=current[k].value) for k, p in space.parameters.items()}
@@ -195,7 +218,7 @@ def _em_step(model: Model, data: Observations) -> tuple[Model, Array]:
         return settled(following), value
     space = Space(model, parameters, summarise(model._support, data))
     problem, x = Problem(space, data, len(data.y)), space.point(model)
-    if data.entry is None and len(space.counted) == len(parameters):
+    if not _by_gradient(problem):
         found = problem.evaluate(x)
         return settled(space.model(space.maximise(x, found.statistics))), found.value
     state, _ = run_to(EM(), problem, EM().start(problem, x), 1, 0.0)

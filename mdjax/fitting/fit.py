@@ -1,6 +1,5 @@
 """The way in to fitting."""
 
-import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -10,23 +9,30 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from mdjax._arrays import is_traced
+from mdjax._arrays import is_traced, replace
 from mdjax.data import Observations, merge_ties, read
-from mdjax.fitting.likelihood import for_data, may_have_atom, row_terms
+from mdjax.data.arguments import Argument
+from mdjax.fitting.covariates import covariate_notes, on_scale
+from mdjax.fitting.inference import freedom
+from mdjax.fitting.likelihood import for_data, row_terms
 from mdjax.fitting.loop import Run
 from mdjax.fitting.methods import Outcome, climb_once
 from mdjax.fitting.options import Options, check_options
 from mdjax.fitting.placement import Hosts
-from mdjax.fitting.problem import Penalty, Problem
+from mdjax.fitting.problem import Penalty, Problem, checked_penalty
 from mdjax.fitting.result import FitResult
 from mdjax.fitting.search import search
 from mdjax.fitting.space import Space, to_precision
 from mdjax.fitting.start import check_informative, describe, finish, for_user, with_values
 from mdjax.fitting.summary import summarise
 from mdjax.models.base import Model, check_model
-from mdjax.models.freedom import Fixed, count_free
+from mdjax.models.freedom import Fixed, count_free, may_have_atom
 
 MAX_FIT_PHASES = 256
+_OUT_OF_SUPPORT = (
+    "the fitted model gives some row no probability, as can happen when the last batches missed "
+    "the rows at the end of its support; raise batch_size, or fit without batches"
+)
 
 
 def fit(
@@ -104,28 +110,34 @@ def fit(
         atom=support.discrete and may_have_atom(model),
         context=context,
     )
-    merged = hosts.alike(merge_ties(rows))
-    notes = check_informative(model, merged, hosts)
-    with jax.enable_x64(options.double):
-        model = for_data(model, merged)
+    # The model is described, and rebuilt at the end, in the precision that it will be used in.
+    # A mesh that the caller has set would clash with the one that the rows are dealt over.
+    with jax.enable_x64(options.double or _x64()), jax.set_mesh(None):
+        model, merged = jax.device_get(model), hosts.alike(merge_ties(rows))
+        notes = check_informative(model, merged, hosts)
+        total = float(hosts.sum(merged.weights.sum()))
+        summary = summarise(support, merged, hosts.sum)
+        model = on_scale(for_data(model, merged), summary, fixed)
         parameters, atom_notes = describe(model, merged, fixed, hosts)
-        space = to_precision(Space(model, parameters, summarise(support, merged, hosts.sum)))
+        space = to_precision(Space(model, parameters, summary))
         _check_size(space)
-        placed = hosts.place(merged, len(rows.y))
-        problem = Problem(space, *placed, penalty, hosts.mesh, options.batch_size)
-        if options.method == "auto":
-            outcome = search(problem, merged, hosts, options)
-        else:
-            outcome = climb_once(problem, options)
-        if outcome.run.value == -np.inf:
-            raise ValueError(_why_impossible(space, rows, options))
-        fitted, value = _conclude(outcome.run)
+        with jax.enable_x64(options.double):
+            _check_range(rows)
+            outcome = _climb(to_precision(space), merged, len(rows.y), penalty, hosts, options)
+            if outcome.run.value == -np.inf:
+                raise ValueError(_why_impossible(to_precision(space), rows, options))
+        try:
+            fitted, value = _conclude(outcome.run, space, options)
+        except KeyboardInterrupt:
+            # The climb is over, so it takes a second Ctrl-C to throw it away.
+            fitted, value = _conclude(outcome.run, space, options)
+        notes += [] if np.isfinite(value) else [_OUT_OF_SUPPORT]
+        notes += covariate_notes(fitted, outcome.run.problem, merged, encoding.covariates, hosts)
     ending = _ending(outcome, options)
     notes += atom_notes + _precision_notes(fitted, options)
     quiet = outcome.run.converged or (options.tol == 0 and not outcome.interrupted)
     for note in notes if quiet else [ending, *notes]:
         warnings.warn(note, stacklevel=2)
-    total = float(hosts.sum(merged.weights.sum()))
     return FitResult(
         model=for_user(fitted),
         log_likelihood=value,
@@ -141,7 +153,7 @@ def fit(
         starts_at_best=outcome.starts_at_best,
         _data=jax.tree.map(np.array, rows),
         _encoding=encoding,
-        _free={name: np.asarray(p.free) for name, p in parameters.items()},
+        _free=freedom(parameters),
         _penalty=penalty,
     )
 
@@ -165,12 +177,49 @@ def _check_size(space: Space) -> None:
         raise ValueError(f"the model has {phases} phases; fit takes at most {MAX_FIT_PHASES}")
 
 
-def _conclude(run: Run) -> tuple[Model, float]:
+def _check_range(rows: Observations) -> None:
+    """Refuse data that the precision of the fit would turn into zeros or infinities."""
+    info = np.finfo(jax.numpy.result_type(float))
+    for name, values in rows._asdict().items():
+        if info.bits == 32 and values is not None and values.dtype != bool:
+            size = np.abs(values)
+            lost = (size > info.max) & (size < np.inf)
+            lost |= (size > 0) & (size < info.tiny) & (name in ("y", "upper"))
+            remedy = 'Rescale the data, or leave dtype at "float64".'
+            Argument(name, values).refuse(lost, "is out of the range of float32", remedy)
+
+
+def _climb(
+    space: Space,
+    data: Observations,
+    unmerged: int,
+    penalty: Penalty | None,
+    hosts: Hosts,
+    options: Options,
+) -> Outcome:
+    placed = hosts.place(data, unmerged)
+    problem = Problem(space, *placed, checked_penalty(penalty, space), hosts.mesh)
+    if options.method == "auto":
+        return search(problem, data, hosts, options)
+    return climb_once(problem.in_batches(options.batch_size), options)
+
+
+def _conclude(run: Run, given: Space, options: Options) -> tuple[Model, float]:
     """The fitted model, and its own objective on all rows, without the penalty."""
-    problem = dataclasses.replace(run.problem, batch_size=None)
-    model, x = finish(problem.space, run.x)
-    value = Run(run.algorithm, problem, x, 0, run.lean).climb(0).value
+    problem = run.problem.in_batches(None)
+    # What was held still keeps all the digits that it was given with.
+    exact = {
+        name: replace(p, value=given.parameters[name].value)
+        for name, p in problem.space.parameters.items()
+    }
+    model, x = finish(to_precision(replace(problem.space, parameters=exact)), to_precision(run.x))
+    with jax.enable_x64(options.double):
+        value = Run(run.algorithm, problem, to_precision(x), 0, run.lean).climb(0).value
     return model, value if problem.penalty is None else value + float(problem.penalty(model))
+
+
+def _x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
 def _ending(outcome: Outcome, options: Options) -> str:
@@ -186,7 +235,7 @@ def _ending(outcome: Outcome, options: Options) -> str:
 
 
 def _precision_notes(model: Model, options: Options) -> list[str]:
-    if jax.config.jax_enable_x64 or not options.double:  # type: ignore[attr-defined]
+    if _x64() or not options.double:
         return []
     sizes = [np.abs(x).max(initial=0) for x in jax.tree.leaves(model) if eqx.is_inexact_array(x)]
     if all(size == 0 or 1e-30 < size < 1e30 for size in sizes):
@@ -201,11 +250,9 @@ def _why_impossible(space: Space, rows: Observations, options: Options) -> str:
     start = with_values(space.template, {name: p.value for name, p in space.parameters.items()})
     terms = np.asarray(row_terms(start, to_precision(rows)))
     bad = np.flatnonzero(~np.isfinite(terms) & (rows.weights > 0))
-    remedy = (
-        "Check that the model's structure and transform can produce such a value"
-        if options.method == "auto"
-        else 'Start from a model that suits the scale of the data, or use method="auto"'
-    )
+    remedy = "Check that the model's structure and transform can produce such a value"
+    if options.method != "auto":
+        remedy += ', and that the start suits the scale of the data, or use method="auto"'
     if bad.size:
         return f"the model gives row {bad[0]} (y = {rows.y[bad[0]]}) no probability. {remedy}"
     return (

@@ -12,10 +12,11 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from mdjax._arrays import as_float, compiled, is_traced, with_value
+from mdjax._arrays import as_float, compiled, with_value
 from mdjax.data import Observations, observe
 from mdjax.linalg.events import Events
 from mdjax.models.base import AnyModel, Model, check_model
+from mdjax.models.freedom import may_have_atom
 
 # Rows evaluated at a time. This bounds the memory, whatever the number of rows.
 CHUNK = 22_528
@@ -63,16 +64,6 @@ def matched(model: AnyModel, y: Any, **extras: Any) -> tuple[AnyModel, Observati
     support = model._support
     data = observe(support, y, atom=support.discrete and may_have_atom(model), **extras)
     return for_data(model, data), data
-
-
-def may_have_atom(model: Model) -> bool:
-    """Whether the model has an atom at zero, or is traced so that this cannot be known."""
-    if is_traced(model):
-        return True
-    while hasattr(model, "base"):
-        model = model.base
-    alpha = np.asarray(model.alpha)  # type: ignore[attr-defined]
-    return bool(alpha.sum() < 1 - 4 * alpha.size * np.finfo(alpha.dtype).eps)
 
 
 def for_data(model: AnyModel, data: Observations) -> AnyModel:

@@ -94,6 +94,16 @@ _start = compiled(lambda algorithm, problem, x: algorithm.start(problem, x))
 _run_to = compiled(run_to)
 
 
+class _Reached(NamedTuple):
+    """A state, and what the host has read of it."""
+
+    state: State
+    x: np.ndarray
+    value: float
+    converged: bool
+    trace: list[float]
+
+
 class Run:
     """One climb from one point, which can be continued and read at any time."""
 
@@ -102,10 +112,14 @@ class Run:
     ) -> None:
         """With ``lean``, the kernel's slow path is compiled only once some row needs it."""
         self.algorithm, self.problem, self.tol, self.lean = algorithm, problem, tol, lean
-        self.state = _start(algorithm, problem, x)
-        self.x = np.asarray(x)
-        self.trace: list[float] = []
-        self.value, self.converged = -np.inf, False
+        # Replaced only as a whole, so that Ctrl-C leaves a consistent run wherever it lands.
+        self._reached = _Reached(_start(algorithm, problem, x), np.asarray(x), -np.inf, False, [])
+
+    state = property(lambda self: self._reached.state)
+    x = property(lambda self: self._reached.x)
+    value = property(lambda self: self._reached.value)
+    converged = property(lambda self: self._reached.converged)
+    trace = property(lambda self: self._reached.trace)
 
     @property
     def steps(self) -> int:
@@ -116,7 +130,7 @@ class Run:
         return self.converged or (self.steps >= 0 and self.value == -np.inf)
 
     def climb(self, steps: int, report: Callable[["Run"], Any] = lambda run: None) -> "Run":
-        """Go on until ``steps`` steps are done in all, unless the run ends or ``report`` says to."""
+        """Go on to ``steps`` steps in all, unless the run ends or ``report`` says to stop."""
         # Every host must make the same calls, so under a mesh the clock has no say.
         timed = self.problem.mesh is None
         burst = int(np.clip(2e5 // len(self.problem.data.y), 1, 64)) if timed else 16
@@ -138,7 +152,6 @@ class Run:
             self.lean = False
             return self._burst(last)
         new = np.asarray(trace)[np.arange(self.steps + 1, int(state.steps) + 1) % _BURST]
-        reached = np.asarray(state.x), float(state.value), bool(state.converged)
-        self.state, (self.x, self.value, self.converged) = state, reached
-        self.trace += new.tolist()
+        read = np.asarray(state.x), float(state.value), bool(state.converged)
+        self._reached = _Reached(state, *read, self.trace + new.tolist())
         return None

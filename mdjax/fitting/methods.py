@@ -1,6 +1,6 @@
 """The methods that climb once, from the model as given."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -27,10 +27,13 @@ class Outcome(NamedTuple):
 
 def climb_once(problem: Problem, options: Options) -> Outcome:
     """Run the chosen method until it converges, runs out of steps or is interrupted."""
-    algorithm, objective = _algorithm(problem, options)
-    run = Run(
-        algorithm, problem, template_point(problem.space), options.tol, isinstance(algorithm, EM)
+    x = np.asarray(template_point(problem.space))
+    algorithm, objective = _algorithm(problem, x, options)
+    # Short steps seldom leave the kernel's table. A line search soon does.
+    lean = isinstance(algorithm, EM | StochasticEM) or (
+        isinstance(algorithm, Optax) and not algorithm.searches
     )
+    run = Run(algorithm, problem, x, options.tol, lean)
     with Progress(options.progress, options.max_steps, "step") as progress:
         try:
             run.climb(options.max_steps, lambda run: progress.update(run.steps, run.value))
@@ -41,7 +44,7 @@ def climb_once(problem: Problem, options: Options) -> Outcome:
     return Outcome(run, objective, False)
 
 
-def _algorithm(problem: Problem, options: Options) -> tuple[Algorithm, str]:
+def _algorithm(problem: Problem, x: Any, options: Options) -> tuple[Algorithm, str]:
     model = problem.space.template
     if options.method == "lbfgs":
         return QuasiNewton(np.array(0, np.int32), dense=False), model._objective
@@ -50,9 +53,11 @@ def _algorithm(problem: Problem, options: Options) -> tuple[Algorithm, str]:
         return EM(), model._objective
     key = jax.random.key(0) if options.key is None else options.key
     if options.method == "optax":
-        return Optax(options.optimiser, key), model._objective
+        return Optax(options.optimiser, x, key), model._objective
     if problem.penalty is not None:
-        raise ValueError("this kind of EM cannot take a penalty; use an optax optimiser")
+        raise ValueError(
+            "EM takes no penalty in batches or for this family; use an optax optimiser"
+        )
     if own is None:
         return StochasticEM(key), model._objective
     check_plain(problem.data)

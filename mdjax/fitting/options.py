@@ -51,6 +51,8 @@ def check_options(
         raise ValueError('starts applies only to method="auto"; the others run once, from model')
     if batch_size is not None and method in ("auto", "lbfgs"):
         raise ValueError('batch_size needs method="em" or an optax optimiser')
+    if progress is not None and not isinstance(progress, bool | np.bool_):
+        raise TypeError(f"progress must be True, False or None, got {progress!r:.60}")
     try:
         precision = np.dtype(dtype).name
     except TypeError:

@@ -10,8 +10,10 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from mdjax._arrays import compiled, replace
 from mdjax.data import Observations
 from mdjax.fitting.likelihood import CHUNK, over_chunks, weighted_sum
+from mdjax.fitting.programs import as_program
 from mdjax.fitting.space import Point, Space, Statistics
 from mdjax.models.base import Model
 from mdjax.models.parameters import Values
@@ -46,6 +48,7 @@ class Problem(eqx.Module):
         penalty: A function of the model to subtract.
         mesh: The devices that share the rows.
         batch_size: The number of rows that each evaluation draws, if not all.
+        cumulative: With batches, the running sum of the weights on each device.
     """
 
     space: Space
@@ -54,6 +57,7 @@ class Problem(eqx.Module):
     penalty: Penalty | None = None
     mesh: Mesh | None = eqx.field(static=True, default=None)
     batch_size: int | None = eqx.field(static=True, default=None)
+    cumulative: Array | None = None
 
     @property
     def weight(self) -> Array:
@@ -83,40 +87,90 @@ class Problem(eqx.Module):
         value, slope = jnp.where(sound, value, -jnp.inf), jnp.where(sound, slope, 0)
         return Evaluation(value, slope, statistics, jnp.isnan(likelihood))
 
-    def value(self, x: Point) -> Array:
+    def value(self, x: Point, key: Array | None = None) -> Array:
         """The objective, for optimisers that differentiate it themselves."""
-        found = self.evaluate(lax.stop_gradient(x))
+        found = self.evaluate(lax.stop_gradient(x), key=key)
         return found.value + jnp.sum(found.gradient * (x - lax.stop_gradient(x)))
 
-    def batch(self, data: Observations, key: Array, size: int) -> Observations:
-        """Rows drawn with replacement, weighted so that their sums are unbiased."""
-        index = jax.random.randint(key, (size,), 0, self.rows)
-        drawn = jax.tree.map(lambda column: column[index], data)
-        return drawn._replace(weights=drawn.weights * (self.rows / size))
+    def in_batches(self, size: int | None) -> "Problem":
+        """The same problem, where an evaluation with a key draws so many rows."""
+        cumulative = None if size is None else _cumulative(self)
+        return replace(self, batch_size=size, cumulative=cumulative)
+
+    def batch(self, key: Array) -> Observations:
+        """Rows drawn by weight, each device its share, and weighted to give unbiased sums.
+
+        The rows are sorted, so one draw from each equal slice of the weight covers their range.
+        """
+        size = self._share
+
+        def draw(rows: tuple[Observations, Array], key: Array) -> Observations:
+            data, cumulative = rows
+            if self.mesh is not None:
+                key = jax.random.fold_in(key, lax.axis_index(self.mesh.axis_names))
+            weight = cumulative[-1] / size
+            within = jax.random.uniform(key, (size,), weight.dtype)
+            levels = (jnp.arange(1, size + 1, dtype=weight.dtype) - within) * weight
+            index = jnp.searchsorted(cumulative[:-1], jnp.minimum(levels, cumulative[-1]))
+            drawn = jax.tree.map(lambda column: column[index], data)
+            return drawn._replace(weights=jnp.full(size, weight))
+
+        return self._on_devices(draw, by_row=True)((self.data, self.cumulative), key)
+
+    @property
+    def _share(self) -> int:
+        """The rows of a batch that each device draws."""
+        assert self.batch_size is not None
+        return -(-self.batch_size // (1 if self.mesh is None else self.mesh.size))
 
     def _arrays(self, values: Values) -> tuple[Model, Model]:
         return eqx.partition(self.space.build(values), eqx.is_inexact_array)
 
     def _sum(self, local: Callable[..., PyTree], model: Model, unseen: Any, key: Any) -> PyTree:
         """The sum of ``local`` over all rows. Under a mesh this is a step's only traffic."""
-        axes = () if self.mesh is None else self.mesh.axis_names
 
-        def on_device(data: Observations, rows: Array, model: Model, unseen: Any, key: Any) -> Any:
-            if key is not None:
-                assert self.batch_size is not None
-                if self.mesh is not None:
-                    key = jax.random.fold_in(key, lax.axis_index(axes))
-                rows = -(-self.batch_size // (1 if self.mesh is None else self.mesh.size))
-                data = self.batch(data, key, rows)
+        def on_device(data: Observations, shared: tuple) -> PyTree:
+            rows, model, unseen = shared
             # Chunks that hold only spare rows are skipped, so small ones waste less.
             size = min(max(len(data.y) // 8, CHUNK // 8), CHUNK)
             total = over_chunks(lambda part: local(model, unseen, part), data, size, rows)
-            return lax.psum(total, axes) if axes else total
+            return total if self.mesh is None else lax.psum(total, self.mesh.axis_names)
 
-        if self.mesh is not None:
-            whole = PartitionSpec()
-            specs = (PartitionSpec(axes), whole, whole, whole, whole)
-            on_device = jax.shard_map(
-                on_device, mesh=self.mesh, in_specs=specs, out_specs=whole, check_vma=False
-            )
-        return on_device(self.data, self.rows, model, unseen, key)
+        data, rows = (self.data, self.rows) if key is None else (self.batch(key), self._share)
+        return self._on_devices(on_device, by_row=False)(data, (rows, model, unseen))
+
+    def _on_devices(self, function: Callable[[Any, Any], Any], by_row: bool) -> Callable[..., Any]:
+        """``function(rows, shared)`` on each device's rows. Its result is by row, or shared."""
+        if self.mesh is None:
+            return function
+        split, whole = PartitionSpec(self.mesh.axis_names), PartitionSpec()
+        return jax.shard_map(
+            function,
+            mesh=self.mesh,
+            in_specs=(split, whole),
+            out_specs=split if by_row else whole,
+            check_vma=False,
+        )
+
+
+@compiled
+def _cumulative(problem: Problem) -> Array:
+    running = problem._on_devices(lambda weights, _: jnp.cumsum(weights), by_row=True)
+    return running(problem.data.weights, None)
+
+
+def checked_penalty(penalty: Penalty | None, space: Space) -> Penalty | None:
+    """The penalty, in a form that recompiles a fit exactly when it computes something else."""
+    if penalty is None:
+        return None
+
+    def use(space: Space) -> Array:
+        cost = penalty(space.build({name: p.value for name, p in space.parameters.items()}))
+        if cost is None or jnp.shape(cost) != ():
+            got = "None" if cost is None else f"shape {jnp.shape(cost)}"
+            raise ValueError(f"penalty must return one number, such as a sum, but gave {got}")
+        return cost
+
+    program = as_program(penalty, use, space)
+    # The arrays of a module are arguments of the compiled fit, so changing them costs nothing.
+    return penalty if isinstance(penalty, eqx.Module) else program

@@ -59,14 +59,22 @@ def describe(
     name, start = next((k, p) for k, p in parameters.items() if p.kind == "start")
     if start.value[0, -1] > 0:
         return parameters, []
-    value = np.append(np.asarray(start.value[0, :-1]) * (1 - share), share)[None]
-    values = {k: p.value for k, p in parameters.items()} | {name: value.astype(start.value.dtype)}
-    parameters = free_parameters(with_values(model, values), fixed)
-    if not parameters[name].free[0, -1]:
+
+    def with_atom(givers: np.ndarray) -> Parameters:
+        """The parameters once some entries of the start have given their share to the atom."""
+        given = np.where(givers, start.value * share, 0)
+        value = np.array(start.value - given)
+        value[0, -1] = given.sum()
+        values = {k: p.value for k, p in parameters.items()} | {name: value}
+        return free_parameters(with_values(model, values), fixed)
+
+    free = np.asarray(with_atom(np.array(True))[name].free)
+    if not free[0, -1]:
         raise ValueError(
-            "y has exact zeros, which need an atom, but `fixed` holds alpha at a sum of 1; free it, "
-            "or start from an alpha that leaves room for the atom"
+            "y has exact zeros, which need an atom, but `fixed` holds alpha at a sum of 1; free "
+            "it, or start from an alpha that leaves room for the atom"
         )
+    parameters = with_atom(free)
     return parameters, [f"exact zeros, {share:.4g} of the data, are fitted as an atom at zero"]
 
 

@@ -1,14 +1,18 @@
 """Algorithms whose objective may fall from step to step: optax optimisers and stochastic EM."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from mdjax.fitting.loop import Algorithm, State, choose
 from mdjax.fitting.problem import Evaluation, Problem
+from mdjax.fitting.programs import Program, as_program
 from mdjax.fitting.space import Point
 
 # A run has converged when the mean objective over a window of steps has failed this many times
@@ -27,7 +31,7 @@ class _Memory(NamedTuple):
 
 
 class _Unguarded(Algorithm):
-    """Reports the best point that it met or, where batches make that a guess, the latest."""
+    """Reports the best point that it met or, where batches make that a guess, a recent mean."""
 
     key: eqx.AbstractVar[Array]
 
@@ -42,6 +46,9 @@ class _Unguarded(Algorithm):
     def _evaluate(self, problem: Problem, x: Point, key: Array | None) -> Evaluation:
         return problem.evaluate(x, key=key)
 
+    def _batch_key(self, problem: Problem, steps: Array) -> Array | None:
+        return None if problem.batch_size is None else jax.random.fold_in(self.key, steps)
+
     def memory(self, problem: Problem, x: Point) -> _Memory:
         zero = jnp.zeros((), x.dtype)
         return _Memory(x, x, self._inner(problem, x), zero, zero - jnp.inf, jnp.int32(0))
@@ -49,14 +56,18 @@ class _Unguarded(Algorithm):
     def advance(self, problem: Problem, state: State, tolerance: Array) -> State:
         memory, steps = state.memory, state.steps + 1
         x, whole = memory.candidate, problem.batch_size is None
-        found = self._evaluate(problem, x, None if whole else jax.random.fold_in(self.key, steps))
+        found = self._evaluate(problem, x, self._batch_key(problem, steps))
         sound = found.value > -jnp.inf
         # A step out of the support is halved, and the optimiser does not hear of it.
         back = (x + memory.sound) / 2, memory.inner
         candidate, inner = choose(sound, self._update(problem, x, found, memory.inner, steps), back)
-        point, value = choose(
-            found.value > state.value if whole else sound, (x, found.value), (state.x, state.value)
-        )
+        if whole:
+            better, point = found.value > state.value, x
+        else:
+            # The mean of the last ninth of the points, up to a window, sheds the batches' noise.
+            share = jnp.maximum(9 / (9 + steps.astype(x.dtype)), 1 / _WINDOW)
+            better, point = sound, state.x + share * (x - state.x)
+        point, value = choose(better, (point, found.value), (state.x, state.value))
 
         window = memory.window + found.value / _WINDOW
         full = (steps + 1) % _WINDOW == 0
@@ -80,27 +91,51 @@ class _Unguarded(Algorithm):
 class Optax(_Unguarded):
     """Any optax optimiser, on the negative objective per unit of weight."""
 
-    optimiser: Any = eqx.field(static=True)
+    initial: Any
+    update: Program = eqx.field(static=True)
+    searches: bool = eqx.field(static=True)  # it evaluates points of its own
     key: Array
 
+    def __init__(self, optimiser: Any, x: Point, key: Array) -> None:
+        import optax
+
+        def update(x: Point, value: Array, slope: Point, inner: Any, loss: Callable) -> Any:
+            return optax.with_extra_args_support(optimiser).update(
+                slope, inner, x, value=value, grad=slope, value_fn=loss
+            )
+
+        # A weakly typed state would change its type in the first step, and so be compiled twice.
+        self.initial = jax.tree.map(_strong, optimiser.init(x))
+        calls = []
+
+        def loss(point: Point) -> Array:
+            calls.append(point.shape)
+            return point.sum()
+
+        self.update = as_program(update, partial(update, loss=loss), x, x[0], x, self.initial)
+        self.searches, self.key = bool(calls), key
+
     def _inner(self, problem: Problem, x: Point) -> Any:
-        return self.optimiser.init(x)
+        return self.initial
 
     def _update(
         self, problem: Problem, x: Point, found: Evaluation, inner: Any, steps: Array
     ) -> Any:
-        import optax
+        scale, key = -1 / problem.weight, self._batch_key(problem, steps)
 
-        gradient = -found.gradient / problem.weight
-        updates, inner = optax.with_extra_args_support(self.optimiser).update(
-            gradient,
-            inner,
-            x,
-            value=-found.value / problem.weight,
-            grad=gradient,
-            value_fn=lambda point: -problem.value(point) / problem.weight,
-        )
+        def loss(point: Point) -> Array:
+            return scale * problem.value(point, key)
+
+        updates, inner = self.update(x, scale * found.value, scale * found.gradient, inner, loss)
         return x + updates, inner
+
+
+def _strong(leaf: Any) -> Any:
+    return (
+        leaf
+        if jax.dtypes.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+        else np.array(leaf)
+    )
 
 
 class StochasticEM(_Unguarded):
@@ -122,6 +157,4 @@ class StochasticEM(_Unguarded):
         gain = (1 + steps.astype(x.dtype) / 20) ** -0.6
         mean = jax.tree.map(lambda old, new: old + gain * (new - old), inner, found.statistics)
         push = gain / 2 * space.metric(x, mean) * found.gradient
-        free = space.join({name: name not in space.counted for name in space.parameters})
-        push /= jnp.maximum(1, 2 * jnp.max(jnp.abs(push) * free))
-        return jnp.where(free, x + push, space.maximise(x, mean)), mean
+        return space.em_point(x, mean, push), mean

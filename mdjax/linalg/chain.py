@@ -68,12 +68,15 @@ def shortfall(terms: Float[Array, "*batch n"], total: float) -> Float[Array, "*b
     info = jnp.finfo(terms.dtype)
     fixed = lax.stop_gradient(terms)
     size = jnp.maximum(jnp.max(jnp.abs(fixed), -1, keepdims=True), total)
-    # The leading halves of the terms lie on one grid, so they add up without rounding.
-    grid = jnp.maximum(power_of_two(size) * 2.0 ** -(info.nmant // 2), info.tiny)
+    # In this unit, the trailing halves of the terms cannot underflow.
+    unit = jnp.maximum(power_of_two(size), info.tiny)
+    fixed, grid = fixed / unit, 2.0 ** -(info.nmant // 2)
+    # The leading halves lie on one grid, so they add up without rounding.
     leading = jnp.round(fixed / grid) * grid
-    exact = (total - leading.sum(-1)) - (fixed - leading).sum(-1)
-    noise = (3 + terms.shape[-1] ** 0.5) * info.eps * size[..., 0]
-    return with_value(total - terms.sum(-1), jnp.where(jnp.abs(exact) <= noise, 0, exact))
+    exact = (total / unit[..., 0] - leading.sum(-1)) - (fixed - leading).sum(-1)
+    noise = (3 + terms.shape[-1] ** 0.5) * info.eps * (size / unit)[..., 0]
+    exact = jnp.where(jnp.abs(exact) <= noise, 0, exact) * unit[..., 0]
+    return with_value(total - terms.sum(-1), exact)
 
 
 def power_of_two(x: Array) -> Array:

@@ -1,6 +1,6 @@
 """Which parameters of a model are free, and their map to one unconstrained vector."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 
 from mdjax._arrays import argument, as_float, compiled, is_traced, replace
 from mdjax.models.base import AnyModel, Model, check_model
+from mdjax.models.homogeneous import Started
 from mdjax.models.parameters import Numbers, Parameter, Parameters, Rows
 
-Fixed = str | Iterable[str] | Mapping[str, Any] | None
+Fixed = str | Collection[str] | Mapping[str, Any] | None
 
 
 def free_parameters(model: Model, fixed: Fixed = None) -> Parameters:
@@ -37,6 +38,20 @@ def free_parameters(model: Model, fixed: Fixed = None) -> Parameters:
 @compiled
 def _described(model: Model) -> Parameters:
     return model._parameters()
+
+
+def may_have_atom(model: Model) -> bool:
+    """Whether zero may have mass: by an atom, by rewards of zero, or unseen under tracing."""
+    if is_traced(model) or model._objective != "log-likelihood":
+        return True
+    with jax.core.eval_context():
+        return bool(_has_atom(model))
+
+
+@compiled
+def _has_atom(model: Model) -> Array:
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Started))
+    return jnp.any(next(node for node in nodes if isinstance(node, Started))._atom_mass() > 0)
 
 
 def count_free(parameters: Parameters) -> int:
@@ -116,7 +131,8 @@ def _requests(fixed: Fixed) -> Mapping[str, Any]:
     if fixed is None or isinstance(fixed, Mapping):
         return fixed or {}
     names = [fixed] if isinstance(fixed, str) else fixed
-    if not isinstance(names, Iterable) or not all(isinstance(n, str) for n in list(names)):
+    # An iterator is refused, since a fit reads the names more than once.
+    if not isinstance(names, Collection) or not all(isinstance(n, str) for n in names):
         raise TypeError(
             'fixed must be a list of names, such as ["transform"], or a mapping from names to '
             f"boolean masks, got {fixed!r}"
