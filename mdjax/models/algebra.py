@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -70,6 +71,8 @@ def order_statistic(*operands: Parts, k: int) -> Parts:
     tables = [chain.absorbing().S[..., states[:, j], :] for j, (*_, chain) in enumerate(operands)]
     moves = [table[..., states[:, j]] for j, table in enumerate(tables)]
     atom = _at_least(k, [(alpha.sum(-1), atom) for alpha, atom, _ in operands])
+    S: Any
+    exits: Any
     if first.discrete:
         S = math.prod(moves)
         exits = _at_least(k, [(table[..., :-1].sum(-1), table[..., -1]) for table in tables])
@@ -78,7 +81,7 @@ def order_statistic(*operands: Parts, k: int) -> Parts:
         changes = sum(d.astype(jnp.int32) for d in differs)
         S = sum(jnp.where(changes == d, move, 0) for d, move in zip(differs, moves, strict=True))
         exits = sum(table[..., -1] for table in tables) * (over.sum(1) == k - 1)
-    return math.prod(starts), atom, Chain(S, exits[..., None], first.kind)  # type: ignore
+    return math.prod(starts), atom, Chain(S, exits[..., None], first.kind)  # type: ignore[return-value]
 
 
 def _states(sizes: list[int], k: int) -> np.ndarray:

@@ -135,7 +135,8 @@ def _order_statistic(models: dict[str, Any], k: int) -> Any:
 
 def _check_family(models: dict[str, Any]) -> Any:
     """The first of some models that can be combined."""
-    (leader, first), *_ = models.items()
+    leader = next(iter(models))
+    first: Any = models[leader]
     for name, model in models.items():
         if not isinstance(model, PH | DPH | IPH):
             raise TypeError(f"{name} must be a PH, a DPH or an IPH, got {type(model).__name__}")
@@ -144,7 +145,7 @@ def _check_family(models: dict[str, Any]) -> Any:
                 f"{leader} and {name} must be of one class, but they are {type(first).__name__} "
                 f"and {type(model).__name__}"
             )
-        if isinstance(first, IPH) and not _alike(first.transform, model.transform):
+        if isinstance(model, IPH) and not _alike(first.transform, model.transform):
             shown = [eqx.tree_pformat(m.transform, short_arrays=False) for m in (first, model)]
             raise ValueError(
                 f"{leader} and {name} must have the same transform, with the same parameters, "

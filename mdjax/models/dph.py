@@ -40,7 +40,7 @@ class DPH(SingleChain):
         self._atom = self._exits = self._ties = None
 
     @property
-    def _kind(self) -> str:  # type: ignore[override]
+    def _kind(self) -> str:
         return DISCRETE
 
     @classmethod

@@ -43,7 +43,7 @@ class PH(SingleChain):
         self._atom = self._exits = self._ties = None
 
     @property
-    def _kind(self) -> str:  # type: ignore[override]
+    def _kind(self) -> str:
         return self.expm
 
     @classmethod

@@ -115,7 +115,7 @@ def integrate(
     bound = jnp.stack(jnp.broadcast_arrays(bound, bound + log_power(probes - slowest)[2]))
     matters = (bound >= bound.max(1, keepdims=True) - _DEPTH).any(0) & ~late_diverges
     right = jnp.where(matters, probes, 0).max(initial=0) + math.log(2) - slowest
-    if not after:
+    if log_limit is not None and not after:
         right = jnp.minimum(right, lax.stop_gradient(log_limit) + 5)
     left -= 2
     span = jnp.maximum(right - left, 1)

@@ -1,5 +1,6 @@
 """What `PH` and `DPH` share: the absorption time of one chain."""
 
+import abc
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -29,7 +30,6 @@ class SingleChain(Started, Univariate):
     S: eqx.AbstractVar[Array]
     _exits: eqx.AbstractVar[Stored | None]
     _ties: eqx.AbstractVar[tuple[int, ...] | None]
-    _kind: eqx.AbstractVar[str]
 
     # Makes `array * model` reach `__rmul__` whole.
     __array_ufunc__ = None
@@ -116,6 +116,11 @@ class SingleChain(Started, Univariate):
             _exits=None if plain[1] else Stored(chain.exits[..., 0]),
             _ties=None,
         )
+
+    @property
+    @abc.abstractmethod
+    def _kind(self) -> str:
+        """The kind of the model's `Chain`."""
 
     @property
     def _support(self) -> Support:

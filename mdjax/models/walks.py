@@ -65,9 +65,9 @@ def total_rewards(
     leaving = moves.sum(-1)
     factors = jax.vmap(_factor)(moves, 1 - leaving if chain.discrete else jnp.zeros_like(leaving))
     # About this many jumps cost as much as counting the visits does.
-    budget = min(64 + 8 * p**3, 1 << 30)
+    most = min(64 + 8 * p**3, 1 << 30)
     expected = dot(chain.occupation().reshape(-1, p, p), leaving[..., None])
-    budget = jnp.where(expected.min(1).max() > budget, 0, budget)
+    budget = jnp.where(expected.min(1).max() > most, 0, most)
     rewards = R.reshape(-1, p, d)
 
     def chunk(inputs: tuple[Array, ...]) -> Array:
@@ -86,7 +86,7 @@ def total_rewards(
             lambda state: (state[0] < budget) & (state[1] < p).any(), advance, start
         )
         own = matrix if len(moves) > 1 else matrix[:1]
-        time = _visits(for_visits, *(factor[own] for factor in factors), phase)
+        time = _visits(for_visits, phase, *(factor[own] for factor in factors))
         if not chain.discrete:
             time = gamma(for_times, time) / leaving[own]
         return earned + einsum("np,npd->nd", time, rewards[table])
@@ -130,7 +130,7 @@ def _jump(
     return jnp.where(phase < p, following, p), jnp.where(phase < p, held, 0)
 
 
-def _factor(moves: Array, stay: Array) -> tuple[Array, Array, Array, Array]:
+def _factor(moves: Array, stay: Array) -> tuple[Array, ...]:
     """Eliminate the phases in turn, without a subtraction.
 
     Returns the transition matrix; then, for the chain watched only in phases from ``k`` on, the
@@ -149,7 +149,7 @@ def _factor(moves: Array, stay: Array) -> tuple[Array, Array, Array, Array]:
     return table, *lax.scan(remove, table, order[:p])[1]
 
 
-def _visits(key: Array, table: Array, into: Array, out: Array, odds: Array, phase: Array) -> Array:
+def _visits(key: Array, phase: Array, table: Array, into: Array, out: Array, odds: Array) -> Array:
     """The number of visits to each phase, drawn by putting the eliminated phases back in turn.
 
     Of the moves from ``i`` to ``j`` counted so far, a binomial share passed through the phase
