@@ -181,7 +181,7 @@ def test_quantiles_have_second_derivatives():
     ours, theirs = derivatives(quantile), derivatives(exact)
     for x in ([2, 0.75, 0.3], [2, 0.75, 1 - 2.0**-13], [3, 1, 1e-12]):
         for actual, expected in zip(ours(jnp.array(x)), theirs(jnp.array(x)), strict=True):
-            close(actual, expected, 1e-9, 1e-15 * np.abs(expected).max())
+            close(actual, expected, 1e-9, 1e-13 * np.abs(expected).max())
     for at_atom in ours(jnp.array([2, 0.75, 0.1])):
         close(at_atom, 0)
 

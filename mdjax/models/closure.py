@@ -140,13 +140,13 @@ def _check_family(models: dict[str, Any]) -> Any:
     for name, model in models.items():
         if not isinstance(model, PH | DPH | IPH):
             raise TypeError(f"{name} must be a PH, a DPH or an IPH, got {type(model).__name__}")
-        if type(model) is not type(first):
+        if model.__class__ != first.__class__:
             raise TypeError(
                 f"{leader} and {name} must be of one class, but they are {type(first).__name__} "
                 f"and {type(model).__name__}"
             )
-        if isinstance(model, IPH) and not _alike(first.transform, model.transform):
-            shown = [eqx.tree_pformat(m.transform, short_arrays=False) for m in (first, model)]
+        if isinstance(model, IPH) and not _alike(*(pair := (first.transform, model.transform))):
+            shown = [eqx.tree_pformat(transform, short_arrays=False) for transform in pair]
             raise ValueError(
                 f"{leader} and {name} must have the same transform, with the same parameters, "
                 f"but they have {shown[0]:.200} and {shown[1]:.200}"
