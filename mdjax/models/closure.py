@@ -145,7 +145,8 @@ def _check_family(models: dict[str, Any]) -> Any:
                 f"{leader} and {name} must be of one class, but they are {type(first).__name__} "
                 f"and {type(model).__name__}"
             )
-        if isinstance(model, IPH) and not _alike(*(pair := (first.transform, model.transform))):
+        pair = (models[leader].transform, model.transform) if isinstance(model, IPH) else ()
+        if pair and not _alike(*pair):
             shown = [eqx.tree_pformat(transform, short_arrays=False) for transform in pair]
             raise ValueError(
                 f"{leader} and {name} must have the same transform, with the same parameters, "
