@@ -1,5 +1,6 @@
 """Saving and loading: exact round trips, templates, and files that must be refused."""
 
+import dataclasses
 import json
 import os
 import pickle
@@ -146,6 +147,19 @@ def test_own_parts_take_code_from_the_template_and_numbers_from_the_file(path):
     assert_identical(laws, again(laws, path, template=model(2.0, 2)))
 
 
+def test_a_gate_may_hold_whole_numbers_and_keys(path):
+    class Noisy(eqx.Module):
+        columns: jax.Array
+        key: jax.Array
+
+        def __call__(self, x):
+            return x[self.columns] + jax.random.normal(self.key, (2,))
+
+    gate, blank = (Noisy(jnp.array([k, 0]), jax.random.key(k)) for k in (1, 0))
+    loaded = again(md.MixtureOfExperts(build("PH"), gate), path, template=blank).gate
+    assert loaded.columns.tolist() == [1, 0] and loaded.key == gate.key
+
+
 @pytest.mark.parametrize(
     ("template", "message"),
     [
@@ -192,7 +206,7 @@ def test_a_loaded_result_does_all_that_the_fitted_one_does(result, path, x64):
         loaded = md.load(path)
         laws, residuals = loaded.predict(new), loaded.residuals()
         table, summary = loaded.coefficients(), str(loaded.summary())
-    for name in ("model", "trace", "_data", "_free", "log_likelihood", "num_observations", "bic"):
+    for name in {field.name for field in dataclasses.fields(result)} - {"_encoding"}:
         assert_identical(getattr(result, name), getattr(loaded, name))
     assert_identical(result.predict(new), laws)
     assert_identical(result.residuals(), residuals)

@@ -53,7 +53,7 @@ class _Axis(NamedTuple):
         low, high = self
         if np.isinf(low) and np.isinf(high):
             return np.arcsinh(y)
-        above = np.log(y - low) if np.isfinite(low) else 0
+        above = np.log(y - low) if np.isfinite(low) else np.zeros(y.shape)
         return above - (np.log(high - y) if np.isfinite(high) else 0)
 
     def span(self) -> np.ndarray:
@@ -134,8 +134,8 @@ def _beyond(y: np.ndarray, height: np.ndarray, logs: np.ndarray) -> Nodes:
 def discrete(log_mass: LogDensity, low: float, high: float) -> tuple[Nodes, Nodes]:
     """Every count of the bulk and a widening lattice in the tail, and the same twice as fine."""
     rule = _lattice(log_mass, low, high, 256)
-    for size in 2 ** np.arange(9, 17):
-        coarse, rule = rule, _lattice(log_mass, low, high, size)
+    for power in range(9, 17):
+        coarse, rule = rule, _lattice(log_mass, low, high, 2**power)
         total = rule.weights.sum()
         if total > 0.5 and abs(total - coarse.weights.sum()) < 1e-7:
             break

@@ -68,7 +68,7 @@ def density(
         most = max(tallest, min(most, 3 * tallest))
     frame.draw(grid, curves, label, **_style(frame, grid))
     if max(atom, zeros) > 0 and not as_count:
-        text = f"mass at zero: {atom:.3g}" + ("" if seen is None else f" (data: {zeros:.3g})")
+        text = f"at zero: {atom:.3g}" + ("" if seen is None else f"\nin the data: {zeros:.3g}")
         frame.ax.plot([], [], " ", color=DATA, label=text)
     title = "probability" if fitted.discrete else "density"
     return frame.finish(title + frame.condition, least, most)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from mdjax.fitting.residuals import residuals
@@ -108,10 +109,11 @@ def trace(source: Any, *, ax: Any = None, log: bool = False, label: str | None =
 
 
 def _steps(seen: Estimate, known: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The survival at the middle of each step, or the end of each interval, and the value there."""
+    """The survival at the middle of each step, or the end of each group, and the value there."""
     from scipy.special import ndtri
 
-    levels = np.where(seen.upper > seen.lower, seen.survival, (seen.before + seen.survival) / 2)
+    grouped = (seen.upper > seen.lower) & (seen.upper == np.append(seen.lower[1:], seen.last))
+    levels = np.where(grouped, seen.survival, (seen.before + seen.survival) / 2)
     tail = 1e-4 if known else 0
     # Turnbull's iteration leaves traces in the cells that it is emptying.
     least = np.where((seen.upper > seen.lower) & (not known), 0.1 / seen.size, 0)
@@ -135,7 +137,7 @@ def _residuals(about: Subject, kind: str, key: Any) -> Estimate:
         # Each of the observations that a row stands for needs a draw of its own.
         size = 10_000 if about.known else min(round(data.weights.sum()), _MOST_DRAWS)
         rows = evenly(data.weights, max(size, len(data.y)))
-        data = data._make(None if column is None else column[rows] for column in data)
+        data = jax.tree.map(lambda column: column[rows], data)
         data = data._replace(weights=np.ones(len(rows)))
     values = residuals(about.model, data, kind, key).reshape(len(data.y), -1)[:, about.margin]
     endless = np.zeros(len(values), bool)

@@ -15,7 +15,7 @@ MAX_DRAWN = 20
 # Arrows that are taken less often than this are left out: a fit is full of near zeros.
 _RARE = 1e-3
 _MOST_LABELS = 24
-_RADIUS, _REACH = 0.27, 0.85
+_RADIUS, _REACH = 0.34, 0.9
 _START, _EXIT = "#2a7f62", "#b5482f"
 
 
@@ -23,7 +23,7 @@ def phases(source: Any, *, ax: Any = None, margin: int | str = 0) -> Any:
     """A diagram of the chain: starting probabilities, jumps and exits.
 
     An arrow is as thick as the chance that it is taken, and is labelled with its rate, or in
-    discrete time its probability. A phase shows the mean length of one stay in it.
+    discrete time its probability. If there is room, a phase shows the mean length of a stay.
 
     Args:
         source: A `FitResult` or a model without batch axes, of at most 20 phases. Of a regression
@@ -59,15 +59,15 @@ def phases(source: Any, *, ax: Any = None, margin: int | str = 0) -> Any:
 
     places, inward, outward = _layout(drawn)
     corners = np.concatenate([places + 1.3 * _REACH * way for way in (inward, outward, 0)])
-    low, high = corners.min(0) - 0.45, corners.max(0) + 0.45
-    inches = min(1.25, 11 / (high - low).max())
+    low, high = corners.min(0) - 0.35, corners.max(0) + 0.35
+    inches = min(1.1, 11 / (high - low).max())
     ax = canvas.axes(ax, (max((high - low)[0] * inches, 5), (high - low)[1] * inches + 0.3))
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
     ax.apply_aspect()
     # Text and arrowheads are measured in points, so they follow the room that a phase has.
-    pen = _Pen(ax, min(ax.bbox.width / ax.figure.dpi / (high - low)[0], 1.25))
-    labelled = drawn.sum() <= _MOST_LABELS
+    pen = _Pen(ax, min(ax.bbox.width / ax.figure.dpi / (high - low)[0], 1.1))
+    labelled = drawn.sum() <= _MOST_LABELS * min(pen.scale / 0.8, 1) ** 2
     for i, place in enumerate(places):
         pen.phase(place, i, 1 / leaving[i])
         if starting[i]:
@@ -100,15 +100,15 @@ def _layout(drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Where the phases lie, and the directions of their start and exit arrows."""
     p = len(drawn)
     index = np.arange(p)
-    if not drawn[np.abs(index - index[:, None]) > 1].any():
+    if p <= 8 and not drawn[np.abs(index - index[:, None]) > 1].any():
         up = np.tile([0.0, 1.0], (p, 1))
-        return np.stack([1.45 * index, np.zeros(p)], 1), up, -up
+        return np.stack([1.55 * index, np.zeros(p)], 1), up, -up
 
     def directions(turn: float) -> np.ndarray:
         angle = np.pi * (1 - 2 * index / p) + turn
         return np.stack([np.cos(angle), np.sin(angle)], 1)
 
-    radius = max(1.35, (0.95 if p <= 8 else 0.65) / np.sin(np.pi / p))
+    radius = max(1.35, (1.05 if p <= 8 else 0.8) / np.sin(np.pi / p))
     return radius * directions(0), directions(0.55), directions(-0.55)
 
 
@@ -122,15 +122,17 @@ class _Pen:
         from matplotlib.patches import Circle
 
         self.ax.add_patch(Circle(tuple(place), _RADIUS, fc="#eef1f4", ec=canvas.DATA, zorder=3))
-        self._text(place + np.array([0, 0.07]), str(number), canvas.DATA, 9.5, weight="bold")
-        self._text(place - np.array([0, 0.09]), f"mean {stay:.2g}", canvas.DATA, 5.2)
+        roomy = self.scale > 0.7
+        self._text(place + np.array([0, 0.09 * roomy]), str(number), canvas.DATA, 12, weight="bold")
+        if roomy:
+            self._text(place - np.array([0, 0.1]), f"mean {stay:.2g}", canvas.DATA, 7)
 
     def spoke(
         self, place: np.ndarray, way: np.ndarray, start: bool, share: float, text: str
     ) -> None:
         near, far, colour = place + _RADIUS * way, place + _REACH * way, _START if start else _EXIT
         self._arrow(*((far, near) if start else (near, far)), 0, share, colour)
-        self._text(far + way * [0.25, 0.13], text, colour, 7.5)
+        self._text(far + way * [0.27, 0.15], text, colour, 9.5)
 
     def jump(self, tail: np.ndarray, head: np.ndarray, both: bool, share: float, text: str) -> None:
         length = np.hypot(*(head - tail))
@@ -141,10 +143,10 @@ class _Pen:
         bend = both * 0.16 / length
         self._arrow(tail, head, bend, share, canvas.DATA)
         # A long arrow is labelled near its tail, away from the crossings in the middle.
-        t = 0.45 if length < 2.2 else 0.22
+        t = 0.45 if length < 2.4 else 0.22
         place = tail + t * (head - tail) + side * 2 * t * (1 - t) * bend * length
         if text:
-            self._text(place, text, canvas.DATA, 6.5, bbox={"fc": "white", "lw": 0, "pad": 0.8})
+            self._text(place, text, canvas.DATA, 8.5, bbox={"fc": "white", "lw": 0, "pad": 0.8})
 
     def _arrow(self, tail: Any, head: Any, bend: float, share: float, colour: str) -> None:
         from matplotlib.patches import FancyArrowPatch
@@ -154,7 +156,7 @@ class _Pen:
             tuple(head),
             arrowstyle="-|>",
             connectionstyle=f"arc3,rad={bend}",
-            mutation_scale=10 * self.scale,
+            mutation_scale=12 * self.scale,
             linewidth=(0.4 + 1.8 * share) * self.scale,
             shrinkA=0,
             shrinkB=0,
@@ -164,4 +166,6 @@ class _Pen:
 
     def _text(self, place: np.ndarray, text: str, colour: str, size: float, **style: Any) -> None:
         centred = {"ha": "center", "va": "center", "zorder": 4}
-        self.ax.text(*place, text, color=colour, size=size * self.scale, **centred, **style)
+        self.ax.text(
+            *place, text, color=colour, size=max(size * self.scale, 6.5), **centred, **style
+        )

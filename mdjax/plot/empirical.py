@@ -68,7 +68,8 @@ def estimate(
     values = np.unique([lower, upper, entry])
     first, last, entered = (2 * np.searchsorted(values, x) + 1 for x in (lower, upper, entry))
     first = first + ~exact
-    entered = np.minimum(entered + 1, first)
+    # A threshold that a value equals was met by reaching it, and so for every row that has it.
+    entered = entered + ~np.isin(entry, entry[exact & (lower == entry)])
     # Mass lies only where a left end is followed at once by a right end or by an entry.
     lefts, rights = np.unique(first), np.union1d(last, entered - 1)
     ends = rights[np.searchsorted(rights, lefts)]

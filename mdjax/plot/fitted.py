@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from mdjax._arrays import compiled
 from mdjax.data import Observations
@@ -29,7 +28,8 @@ class Fitted:
         self.discrete, self.signed = model._support.discrete, model._support.signed[margin]
         self.batch_shape: tuple[int, ...] = model._batch_shape
         variables = model._support.variables or 1
-        self._covariates, self._entries = None, np.full((1, variables), -np.inf)
+        self._covariates: np.ndarray | None = None
+        self._entries = np.full((1, variables), -np.inf)
         self._log_weights, self.entry = np.zeros((1, 1)), -np.inf
         if data is not None and (data.covariates is not None or data.entry is not None):
             self._choose_rows(data, margin)
@@ -128,7 +128,7 @@ class Fitted:
 
 
 @compiled
-def _terms(model: Any, y: Array, censored: Array, covariates: Array | None) -> Array:
+def _terms(model: Any, y: Any, censored: Any, covariates: Any) -> Any:
     return model._log_terms(Events(y, censored), covariates)
 
 

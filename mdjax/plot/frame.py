@@ -79,6 +79,7 @@ class Frame:
             # The fewer the cells for the rows, the surer that they are groups.
             if len(edges) ** 2 < seen.size:
                 return edges
+        fewer *= 2 if seen.name == "Turnbull" else 1
         # The rules of Rice, and of Freedman and Diaconis.
         spread = np.diff(seen.value(np.array([0.75, 0.25])))[0]
         skew = 0 if self.log_values or spread == 0 else (self.high - self.low) / spread / 2

@@ -44,7 +44,7 @@ class Subject(NamedTuple):
             middle = (found.upper[:-1] + found.upper[1:]) / 2
             ends = np.append(found.lower[0], middle), np.append(middle, found.last)
             found = found._replace(lower=ends[0], upper=ends[1])
-        return found._replace(name="target", size=3e4) if self.known else found
+        return found._replace(name="target", size=4e3) if self.known else found
 
 
 def model_of(source: Any) -> Any:

@@ -28,7 +28,7 @@ def write_custom(part: Any) -> dict[str, Any]:
 def read_custom(node: Node, spare: list[Any]) -> Any:
     """The next of the template's own parts, with the stored numbers in it."""
     name = node.field("name").of(str)
-    arrays = {key: entry.array() for key, entry in node.field("arrays").fields().items()}
+    arrays: dict[str, Any] = {k: v.array() for k, v in node.field("arrays").fields().items()}
     settings = {key: entry.of(str) for key, entry in node.field("settings").fields().items()}
     if not spare:
         raise TemplateError(
