@@ -3,7 +3,7 @@
 import dataclasses
 import reprlib
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -13,6 +13,19 @@ from jaxtyping import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Module = TypeVar("Module", bound=eqx.Module)
+
+
+class PublicModule(eqx.Module):
+    """A module whose public methods can go straight into ``jax.jit``.
+
+    Equinox would make each a pytree, which ``jax.jit`` refuses because it cannot be hashed.
+    """
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            private = name.startswith("_")
+            return (eqx.Module if private else object).__getattribute__(self, name)
 
 
 def compiled(function: Function) -> Function:

@@ -198,3 +198,9 @@ def test_transforms_agree_with_what_the_base_class_derives(transform):
         )
 
     close(*both(transform), atol=1e-13)
+
+
+def test_a_bound_method_goes_into_jit():
+    model = md.IPH(md.PH([1.0], [[-2.0]]), md.transforms.Weibull(2.0))
+    assert jax.jit(model.log_prob)(3.0) == pytest.approx(np.log(12) - 18)
+    assert jax.jit(model.transform.to_time)(3.0) == pytest.approx(9)

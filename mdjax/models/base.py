@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from mdjax._arrays import argument, compiled
+from mdjax._arrays import PublicModule, argument, compiled
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
 from mdjax.models import display
@@ -19,7 +19,7 @@ from mdjax.models.support import Support
 from mdjax.transforms import Transform
 
 
-class Model(eqx.Module):
+class Model(PublicModule):
     """Anything that can be fitted. A family implements the abstract methods and no more."""
 
     # What the sum of `_log_terms` is. Only a "log-likelihood" has information criteria.

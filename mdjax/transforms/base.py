@@ -3,18 +3,17 @@
 import abc
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from mdjax._arrays import as_float, replace, safe_log, with_value
+from mdjax._arrays import PublicModule, as_float, replace, safe_log, with_value
 from mdjax.transforms.roots import first_true
 
 
-class Transform(eqx.Module):
+class Transform(PublicModule):
     """A monotone map from a value ``y`` to phase-type time.
 
     A subclass needs only `to_time`. Its float and array fields are the parameters that `fit`
