@@ -204,9 +204,7 @@ def em_step(
 
 def check_plain(data: Observations) -> None:
     if data.censored is not None or data.entry is not None:
-        raise ValueError(
-            "this family's EM takes no censoring or truncation; use the default method"
-        )
+        raise ValueError("this family takes no censoring or truncation; use one with a density")
 
 
 @compiled

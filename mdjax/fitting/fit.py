@@ -29,6 +29,8 @@ from mdjax.models.base import Model, check_model
 from mdjax.models.freedom import Fixed, count_free, may_have_atom
 
 MAX_FIT_PHASES = 256
+# A run that stops while a gradient step promises this gain per unit of weight is at no optimum.
+_STEEP = 0.1
 _OUT_OF_SUPPORT = (
     "the fitted model gives some row no probability, as can happen when the last batches missed "
     "the rows at the end of its support; raise batch_size, or fit without batches"
@@ -127,15 +129,16 @@ def fit(
             if outcome.run.value == -np.inf:
                 raise ValueError(_why_impossible(to_precision(space), rows, options))
         try:
-            fitted, value = _conclude(outcome.run, space, options)
+            fitted, value, steep = _conclude(outcome.run, space, options)
         except KeyboardInterrupt:
             # The climb is over, so it takes a second Ctrl-C to throw it away.
-            fitted, value = _conclude(outcome.run, space, options)
+            fitted, value, steep = _conclude(outcome.run, space, options)
         notes += [] if np.isfinite(value) else [_OUT_OF_SUPPORT]
         notes += covariate_notes(fitted, outcome.run.problem, merged, encoding.covariates, hosts)
-    ending = _ending(outcome, options)
+    converged = outcome.run.converged and not steep and not outcome.interrupted
+    ending = _ending(outcome, converged, options)
     notes += atom_notes + _precision_notes(fitted, options)
-    quiet = outcome.run.converged or (options.tol == 0 and not outcome.interrupted)
+    quiet = converged or (options.tol == 0 and not outcome.interrupted)
     for note in notes if quiet else [ending, *notes]:
         warnings.warn(note, stacklevel=2)
     return FitResult(
@@ -143,7 +146,7 @@ def fit(
         log_likelihood=value,
         objective=outcome.objective,
         trace=np.array(outcome.run.trace),
-        converged=outcome.run.converged and not outcome.interrupted,
+        converged=converged,
         message="; ".join([ending, *notes]),
         steps=outcome.run.steps,
         method=options.method,
@@ -204,8 +207,8 @@ def _climb(
     return climb_once(problem.in_batches(options.batch_size), options)
 
 
-def _conclude(run: Run, given: Space, options: Options) -> tuple[Model, float]:
-    """The fitted model, and its own objective on all rows, without the penalty."""
+def _conclude(run: Run, given: Space, options: Options) -> tuple[Model, float, bool]:
+    """The fitted model, its objective on all rows without the penalty, and if that is steep."""
     problem = run.problem.in_batches(None)
     # What was held still keeps all the digits that it was given with.
     exact = {
@@ -214,20 +217,28 @@ def _conclude(run: Run, given: Space, options: Options) -> tuple[Model, float]:
     }
     model, x = finish(to_precision(replace(problem.space, parameters=exact)), to_precision(run.x))
     with jax.enable_x64(options.double):
-        value = Run(run.algorithm, problem, to_precision(x), 0, run.lean).climb(0).value
-    return model, value if problem.penalty is None else value + float(problem.penalty(model))
+        last = Run(run.algorithm, problem, to_precision(x), 0, run.lean).climb(0)
+    cost = 0 if problem.penalty is None else float(problem.penalty(model))
+    steep = run.algorithm.promise(last.state) > _STEEP * float(problem.weight)
+    return model, last.value + cost, steep
 
 
 def _x64() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
-def _ending(outcome: Outcome, options: Options) -> str:
+def _ending(outcome: Outcome, converged: bool, options: Options) -> str:
     run = outcome.run
     if outcome.interrupted:
         return f"interrupted after {run.steps} steps: this is the best model so far"
-    if run.converged:
+    if converged:
         return f"converged in {run.steps} steps"
+    if run.converged:
+        return (
+            f"did not converge: it stalled after {run.steps} steps where the objective still "
+            "rises, as at the edge of the support or where the likelihood has no bound; try "
+            "another start, fewer phases or another transform"
+        )
     if options.tol == 0:
         return f"ran the {run.steps} steps asked for"
     faster = "" if options.method == "auto" else ', or use method="auto"'

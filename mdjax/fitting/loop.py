@@ -53,6 +53,10 @@ class Algorithm(eqx.Module):
     def advance(self, problem: Problem, state: State, tolerance: Array) -> State:
         """Evaluate one point, which may or may not complete a step."""
 
+    def promise(self, state: State) -> float:
+        """The gain that the slope at the start still promises, if the algorithm knows it."""
+        return 0.0
+
     def start(self, problem: Problem, x: Point) -> State:
         no = jnp.array(False)
         return State(

@@ -105,6 +105,9 @@ class QuasiNewton(Algorithm):
         converged = stepped & ~warming & level
         return State(point, value, steps, converged, state.undefined | found.undefined, memory)
 
+    def promise(self, state: State) -> float:
+        return float(state.memory.line.slope)
+
     def _blank(self, x: Point) -> Any:
         return jnp.diag(x) if self.dense else (x, _history().init(x))
 

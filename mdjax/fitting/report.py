@@ -70,7 +70,7 @@ def facts(result: "FitResult") -> list[tuple[str, str]]:
         ("Model", title(result)),
         ("Data", _printable(encoding.formula or names)),
         ("Observations", _observations(result)),
-        (result.objective.capitalize(), f"{result.log_likelihood:.4f}"),
+        (result.objective[0].upper() + result.objective[1:], number(result.log_likelihood)),
         ("Parameters", f"{result.num_parameters}{_breakdown(fitted_parameters(result))}"),
     ]
     if result.objective == "log-likelihood":
@@ -81,6 +81,11 @@ def facts(result: "FitResult") -> list[tuple[str, str]]:
             ("Starts", f"{result.starts_at_best} of {result.starts} reached the best value")
         )
     return rows
+
+
+def number(value: float) -> str:
+    """An objective to four decimals, or to five digits if it is as small as a divergence."""
+    return f"{value:.4f}" if abs(value) >= 1 else f"{value:.5g}"
 
 
 def as_html(result: "FitResult") -> str:

@@ -26,7 +26,8 @@ class FitResult:
     Attributes:
         model: The fitted model.
         log_likelihood: The objective at ``model``, without any penalty.
-        objective: What that number is: ``"log-likelihood"``, except for the starred families.
+        objective: What that number is: ``"log-likelihood"``, except for the starred families
+            and for `approximate`.
         trace: The objective, less any penalty, at the start and after each step. For the default
             method, that of the run which won.
         converged: Whether the stopping rule was met.
@@ -155,7 +156,7 @@ class FitResult:
 
     def __repr__(self) -> str:
         ending = "converged" if self.converged else "not converged"
-        value = f"{self.objective} {self.log_likelihood:.4f}"
+        value = f"{self.objective} {report.number(self.log_likelihood)}"
         return f"<FitResult: {report.title(self)}, {value}, {ending}>"
 
     def _repr_html_(self) -> str:
