@@ -30,8 +30,13 @@ def fitted(method, rows=slice(None), **options):
 
 def on_devices():
     mesh = jax.make_mesh((2, 2), ("data", "model"))
+    compiled = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, fun_name="", **__: compiled.append((event.split("/")[-1], fun_name))
+    )
     with jax.set_mesh(mesh):
         found = {method: fitted(method, mesh=mesh) for method in METHODS}
+    found["loops"] = compiled.count(("backend_compile_duration", "jit(_run_to)"))
     return found | {"batches": fitted("optax", mesh=mesh, batch_size=62)}
 
 

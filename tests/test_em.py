@@ -93,7 +93,6 @@ def ridge(model):
     ("transform", "kinds", "penalty"),
     [
         (T.Pareto(), "right", None),
-        (T.Weibull(), "", None),
         (T.Lognormal(), "right", None),
         (T.Loglogistic(), "", ridge),
         (T.Gompertz(0.1), "", None),

@@ -12,6 +12,7 @@ from scipy import optimize, stats
 
 import mdjax as md
 from mdjax.fitting import loop, progress
+from mdjax.linalg.kernel import table_only
 
 RNG = np.random.default_rng(0)
 Y = RNG.weibull(1.7, 150) * 3
@@ -256,7 +257,7 @@ def test_ctrl_c_leaves_a_consistent_best_model_wherever_it_lands():
     for line in range(1, 25):
         with pytest.warns(UserWarning, match="interrupted"):
             result = interrupted_fit(line)
-        assert not result.converged
+        assert not result.converged and not table_only.value
         straight = em(md.PH.init(3), TWO_PEAKS, result.steps)
         np.testing.assert_array_equal(result.trace, straight.trace)
         np.testing.assert_array_equal(result.model.S, straight.model.S)

@@ -37,6 +37,7 @@ def test_four_devices_give_the_result_of_one(alone):
     (found,) = run(["on_devices"], devices=4)
     for method, expected in alone.items():
         np.testing.assert_allclose(found[method], expected, rtol=1e-8, err_msg=method)
+    assert found["loops"] == len(alone)
     # The final value, and the last batch's estimate of it.
     np.testing.assert_allclose(np.take(found["batches"], [0, 22]), alone["optax"][0], rtol=0.03)
 

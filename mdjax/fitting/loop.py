@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from mdjax._arrays import compiled
@@ -94,8 +95,20 @@ def run_to(
     return lax.while_loop(going, advance, (state, jnp.zeros(_BURST, state.x.dtype)))
 
 
-_start = compiled(lambda algorithm, problem, x: algorithm.start(problem, x))
-_run_to = compiled(run_to)
+@compiled
+def _start(algorithm: Algorithm, problem: Problem, x: Point) -> State:
+    state = algorithm.start(problem, x)
+    if problem.mesh is None:
+        return state
+    # Placed as a burst will leave it, or the loop would be compiled again for the second burst.
+    return lax.with_sharding_constraint(state, NamedSharding(problem.mesh, PartitionSpec()))
+
+
+@compiled
+def _run_to(algorithm: Algorithm, problem: Problem, state: State, limits: Any, lean: bool) -> Any:
+    # Entered only when tracing, so that Ctrl-C in a later burst cannot leave it switched on.
+    with table_only(lean):
+        return run_to(algorithm, problem, state, *limits)
 
 
 class _Reached(NamedTuple):
@@ -150,8 +163,7 @@ class Run:
 
     def _burst(self, last: int) -> None:
         limits = np.array(last, np.int32), np.array(self.tol, self.x.dtype)
-        with table_only(self.lean):
-            state, trace = _run_to(self.algorithm, self.problem, self.state, *limits)
+        state, trace = _run_to(self.algorithm, self.problem, self.state, limits, self.lean)
         if self.lean and state.undefined:
             self.lean = False
             return self._burst(last)
