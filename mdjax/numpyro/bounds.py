@@ -104,6 +104,7 @@ def log_given_entry(law: Law, support: Support, events: Events, entry: Array | N
     """``log P(events) - log P(Y > entry)``, or ``-inf`` for events that lie below the entry."""
     if entry is None:
         return law.log_events(events)
+    assert events.y is not None
     entry = open_entry(support, entry)
     censored = jnp.array(False) if events.censored is None else events.censored
     seen = Events(entry, jnp.array(True), None if events.upper is None else jnp.array(jnp.inf))

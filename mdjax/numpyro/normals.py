@@ -109,9 +109,19 @@ class Normals(dist.Distribution):
 def _forward(stretch: Stretch, x: Array) -> Array:
     if stretch.ordered:
         # Gaps that grow linearly: exponential ones would square the rates at every wild step.
-        gaps = jnp.concatenate([x[..., :1] - 1, jax.nn.softplus(x[..., 1:])], -1)
-        x = jnp.cumsum(gaps, -1)
+        gaps = jnp.concatenate([jnp.zeros_like(x[..., :1]), jax.nn.softplus(x[..., 1:])], -1)
+        spaced = jnp.cumsum(gaps, -1)
+        x = spaced + x[..., :1] - _level(stretch, spaced)
     return stretch.value(_UNIT * x)
+
+
+def _level(stretch: Stretch, x: Array) -> Array:
+    """The log of the harmonic mean of ordered rates, which is their first coordinate.
+
+    Data fix the total time far better than the slowest rate when several rates are close.
+    """
+    unit = _UNIT * stretch.scale
+    return (math.log(x.shape[-1]) - jax.nn.logsumexp(-unit * x, -1, keepdims=True)) / unit
 
 
 @compiled
@@ -120,7 +130,7 @@ def _backward(stretch: Stretch, y: Array) -> Array:
     if not stretch.ordered:
         return x
     gaps = jnp.diff(x, axis=-1)
-    return jnp.concatenate([x[..., :1] + 1, gaps + jnp.log(-jnp.expm1(-gaps))], -1)
+    return jnp.concatenate([_level(stretch, x), gaps + jnp.log(-jnp.expm1(-gaps))], -1)
 
 
 @compiled

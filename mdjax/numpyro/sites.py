@@ -86,7 +86,7 @@ def lay_out(template: Any, fixed: Fixed, covariates: int | None) -> Layout:
     if is_traced(template):
         raise TypeError(
             "template is traced, but its zeros must be known, as they decide what is free; build "
-            "it once, outside the model function, and do not pass it as an argument of that"
+            "it outside the model function, and keep it out of arguments that are compiled"
         )
     if covariates is not None:
         with jax.core.eval_context():
@@ -122,7 +122,7 @@ def value_at(site: Site, p: Rows | Numbers, value: np.ndarray) -> np.ndarray:
         entries = np.maximum(entries, tiny)
         entries = np.maximum(entries / entries.sum(-1, keepdims=True), LEAST_SHARE)
         return entries / entries.sum(-1, keepdims=True)
-    ways_out = np.where(p.free & ~np.eye(*value.shape, dtype=bool), value, 0).sum(1)
+    ways_out = np.where(p.free & ~_stays(p), value, 0).sum(1)
     leaving = np.maximum(ways_out[site.places // value.shape[1]], tiny)
     if p.kind == "rates":
         return np.log(leaving)
@@ -135,6 +135,11 @@ def _lacks_coefficients(template: Model) -> bool:
     except ValueError:
         return True
     return False
+
+
+def _stays(p: Rows) -> np.ndarray:
+    """The diagonal of a chain."""
+    return np.eye(len(p.value), p.value.shape[1], dtype=bool)
 
 
 def _site(name: str, key: str, role: Any, places: np.ndarray) -> Site:
@@ -158,7 +163,7 @@ def _of_rows(key: str, p: Rows) -> Iterator[Site]:
     # A row that is tied to an earlier one has no coordinates of its own.
     free = np.asarray(p.free) & p.coordinates().any(1, keepdims=True)
     if p.kind in ("rates", "steps"):
-        stays = np.eye(*index.shape, dtype=bool)
+        stays = _stays(p)
         paced = free.any(1) & ~np.asarray(p.closed)[:, 0] if p.kind == "rates" else free[stays]
         name = "log_rates" if p.kind == "rates" else "log_odds"
         yield _site(f"{key}.{name}", key, "paces", index[stays][paced])
@@ -180,5 +185,5 @@ def _weights(p: Rows, draws: list[tuple[Site, Array]]) -> Array:
             shares = shares.at[site.places].set(draw)
         else:
             paces = paces.at[site.places // shape[1]].set(safe_rates(draw))
-    stays = np.eye(*shape, dtype=bool) & (p.kind == "steps")
+    stays = _stays(p) & (p.kind == "steps")
     return shares.reshape(shape) * jnp.where(stays, 1, paces[:, None])
