@@ -302,7 +302,7 @@ def test_a_separating_gate_stays_finite_and_warns(method):
     assert table.note[:2].str.contains("separates").all()
 
     frame = policies(lambda f: np.where(f.kind == "b", 1, expit((f.age - 50) / 10)))
-    with pytest.warns(UserWarning, match=r"perfectly by 'kind\[T.b\]', so"):
+    with pytest.warns(UserWarning, match=r"perfectly by 'kind\[T.b\]', or"):
         table = fit(EXPERTS, FORMULA, data=frame, **options).coefficients()
     assert table.standard_error.isna().tolist() == [False, False, True]
 

@@ -239,7 +239,7 @@ def _contains(wide: Any, narrow: Any) -> bool:
         known = [p.value for p in leaf_parameters("", narrow).values() if p.value.size == 1]
         for values in itertools.islice(itertools.product([1.0, *known], repeat=len(own)), 64):
             pairs = zip(own.items(), values, strict=True)
-            tried = with_leaves("", wide, {k: np.full_like(p.value, v) for (k, p), v in pairs})
-            if _same(tried.to_time(y), time):
+            tried: Any = {name: np.full_like(p.value, value) for (name, p), value in pairs}
+            if _same(with_leaves("", wide, tried).to_time(y), time):
                 return True
     return False

@@ -56,8 +56,8 @@ def _separation(separated: np.ndarray, names: Sequence[str]) -> list[str]:
     if not involved:
         return []
     return [
-        f"the gate separates the rows perfectly by {', '.join(involved)}, so its coefficients "
-        "have no finite best value, and it may predict badly. Pass a ridge penalty, such as "
+        f"the gate separates the rows perfectly by {', '.join(involved)}, or nearly, so its "
+        "coefficients are undetermined and it may predict badly. Pass a ridge penalty, such as "
         "penalty=lambda model: ((model.gate[:, 1:] * spread) ** 2).sum() / 2, where spread holds "
         "the standard deviations of the covariates"
     ]

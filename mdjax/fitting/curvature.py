@@ -1,6 +1,6 @@
 """The exact Hessian of a fit's objective, in the coordinates that are off the boundary."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,9 +19,9 @@ MAX_COORDINATES = 2_000
 
 
 class Curvature(NamedTuple):
-    """The objective to second order, along the coordinates listed in ``index``."""
+    """The objective to second order, along the coordinates listed in ``moving``."""
 
-    index: Int[np.ndarray, " k"]
+    moving: Int[np.ndarray, " k"]
     gradient: Float[np.ndarray, " k"]
     information: Float[np.ndarray, "k k"]
 
@@ -38,7 +38,7 @@ def curvature(problem: Problem, x: np.ndarray) -> Curvature | None:
 
 
 @compiled
-def _along(problem: Problem, x: Point, direction: Point) -> tuple[Evaluation, Point]:
+def _along(problem: Problem, x: Any, direction: Any) -> tuple[Evaluation, Point]:
     found, change = jax.jvp(problem.evaluate, (x,), (direction,))
     return found, change.gradient
 

@@ -189,7 +189,7 @@ def _errors(result: "FitResult", parameters: Parameters) -> tuple[np.ndarray, np
     # Along a curved ridge, or on the way to infinity, the curvature is about the gradient left.
     flat = max(2 * float(np.linalg.norm(gradient)), 1e-8)
     spread, determined = variances(
-        information, np.vstack([slopes[:, local.index] * scale, gradient]), flat
+        information, np.vstack([slopes[:, local.moving] * scale, gradient]), flat
     )
     notes = np.where(determined[:-1], "", _FLAT if result.converged else _UNFINISHED)
     # The last variance is twice what a Newton step would gain.

@@ -102,7 +102,7 @@ def summary(result: "FitResult") -> Text:
     listed = facts(result)
     margin = max(_MARGIN, *(len(name) + 2 for name, _ in listed))
     lines = [_wrapped(text, name.ljust(margin)) for name, text in listed]
-    remarks = []
+    remarks: list[str] = []
     if result._data.covariates is not None:
         rows, remarks = _coefficients(result)
     else:

@@ -78,7 +78,7 @@ def _log_shares(model: Any, edges: np.ndarray, covariates: Any) -> Float[np.ndar
 
 
 @compiled
-def _log_boxes(model: Model, lower: Array, upper: Array, covariates: Array | None) -> Array:
+def _log_boxes(model: Model, lower: Any, upper: Any, covariates: Array | None) -> Array:
     if model._support.variables is None:
         lower, upper = lower[..., 0], upper[..., 0]
     return model._log_terms(Events(lower, lower < upper, upper), covariates)

@@ -43,7 +43,7 @@ def scaled_for(gate: Any, center: np.ndarray, spread: np.ndarray) -> Any:
 
 
 @compiled
-def _strain(gate: Any, center: Array, moves: Array) -> Array:
+def _strain(gate: Any, center: Any, moves: Any) -> Array:
     """How far, in logarithms, the logits and their response to each move are from moderate."""
     logits = jax.vmap(gate)(center + jnp.concatenate([moves, -moves]))
     logits -= logits.mean(1, keepdims=True)
