@@ -1,0 +1,40 @@
+# Times the R peers for peers.py. Arguments: the job, a folder with the inputs, and a step count.
+# Prints seconds on its last line.
+arguments <- commandArgs(trailingOnly = TRUE)
+job <- arguments[1]
+read <- function(name) unname(as.matrix(read.table(file.path(arguments[2], name))))
+steps <- as.integer(arguments[3])
+y <- as.vector(read("y"))
+alpha <- as.vector(read("alpha"))
+S <- read("S")
+
+seconds <- function(call) {
+  system.time(suppressMessages(suppressWarnings(capture.output(call))))[["elapsed"]]
+}
+# A difference of two runs, so that setting up is not counted.
+per_step <- function(run) (seconds(run(1 + steps)) - seconds(run(1))) / steps
+
+mapfit_run <- function(start) function(count) {
+  result <- mapfit::phfit.point(start(), y, initialize = FALSE, maxiter = count, abstol = 0, reltol = 0)
+  stopifnot(result$iter == count)
+}
+matrixdist_run <- function(methods) function(count) {
+  matrixdist::fit(matrixdist::ph(alpha, S), y, stepsEM = count, methods = methods, every = 1e9)
+}
+
+warm <- function(run) {
+  seconds(run(1))
+  run
+}
+result <- switch(job,
+  mapfit = per_step(warm(mapfit_run(function() mapfit::ph(alpha = alpha, Q = S, xi = pmax(-rowSums(S), 0))))),
+  mapfit_coxian = per_step(warm(mapfit_run(function() {
+    mapfit::cf1(alpha = rep(1 / nrow(S), nrow(S)), rate = sort(-diag(S)))
+  }))),
+  matrixdist = per_step(warm(matrixdist_run(c("RK", "RK")))),
+  matrixdist_pareto = {
+    start <- matrixdist::iph(matrixdist::ph(alpha, S), gfun = "pareto", gfun_pars = 1)
+    seconds(matrixdist::fit(start, y, stepsEM = steps, every = 1e9))
+  }
+)
+cat("\n", result, "\n")

@@ -1,0 +1,102 @@
+"""Timing other software on the same work. A peer that is not installed gives ``None``."""
+
+import functools
+import importlib.metadata
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+NAMES = ("mapfit", "matrixdist", "phasedist")
+
+
+def best_time(call: Callable[[], Any], repeats: int) -> float:
+    """The least of some wall times, after a first call that compiles."""
+    jax.block_until_ready(call())
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+@functools.cache
+def version(peer: str) -> str | None:
+    if peer == "phasedist":
+        try:
+            return importlib.metadata.version(peer)
+        except importlib.metadata.PackageNotFoundError:
+            return None
+    if shutil.which("Rscript") is None:
+        return None
+    command = ["Rscript", "-e", f'cat(format(packageVersion("{peer}")))']
+    answer = subprocess.run(command, capture_output=True, text=True)
+    return answer.stdout.strip() if answer.returncode == 0 else None
+
+
+def in_r(job: str, model: Any, y: np.ndarray, steps: int, whole: bool = False) -> float | None:
+    """Seconds for a job of ``peers.R``: per EM step, or with ``whole`` for the R process."""
+    if version(job.split("_")[0]) is None:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        for name, values in {"y": y, "alpha": model.alpha, "S": model.S}.items():
+            np.savetxt(Path(folder, name), values)
+        command = ["Rscript", str(Path(__file__).with_suffix(".R")), job, folder, str(steps)]
+        began = time.perf_counter()
+        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+        return time.perf_counter() - began if whole else float(output.split()[-1])
+
+
+def phasedist_step(model: Any, y: np.ndarray, steps: int) -> float | None:
+    """Seconds per EM step."""
+    if version("phasedist") is None:
+        return None
+    import phasedist
+
+    def run(count: int) -> float:
+        began = time.perf_counter()
+        phasedist.fit(obs=y, nphases=len(model.S), seed=0, fixediter=count)
+        return time.perf_counter() - began
+
+    return (run(1 + steps) - run(1)) / steps
+
+
+def vmapped_expm(model: Any, times: np.ndarray) -> float:
+    """Seconds for a value and gradient by one exponential per row, in blocks that fit in memory."""
+
+    @jax.jit
+    @jax.value_and_grad
+    def block(parameters: Any, times: jax.Array) -> jax.Array:
+        alpha, S = parameters
+        exponentials = jax.vmap(lambda t: jax.scipy.linalg.expm(S * t))(times)
+        return jnp.log(alpha @ exponentials @ -S.sum(1)).sum()
+
+    blocks = [jnp.asarray(part) for part in np.split(times, max(len(times) // 1000, 1))]
+    jax.block_until_ready(block((model.alpha, model.S), blocks[0]))
+    began = time.perf_counter()
+    for part in blocks:
+        jax.block_until_ready(block((model.alpha, model.S), part))
+    return time.perf_counter() - began
+
+
+def weibull(y: np.ndarray) -> float:
+    """Seconds for the value and gradient of a Weibull log-likelihood."""
+
+    @jax.jit
+    @jax.value_and_grad
+    def total(parameters: jax.Array, y: jax.Array) -> jax.Array:
+        shape, scale = parameters
+        return jnp.sum(
+            jnp.log(shape / scale) + (shape - 1) * jnp.log(y / scale) - (y / scale) ** shape
+        )
+
+    arguments = jnp.array([1.2, 2.0]), jnp.asarray(y)
+    return best_time(lambda: total(*arguments), 30)
