@@ -16,7 +16,7 @@ _USUAL_RESPONSE = 0.1
 
 
 class Standardised(eqx.Module):
-    """The gate ``inner((x - center) / spread)``. The attributes of ``inner`` can be read from it."""
+    """The gate ``inner((x - center) / spread)``, through which its attributes can be read."""
 
     inner: Any
     center: Float[Array, " h"]
