@@ -35,7 +35,7 @@ class Regression(Model):
 
         Examples:
             >>> model = md.ProportionalIntensities(md.PH([1.0], [[-1.0]]), [np.log(2)])
-            >>> np.round(model.given([[0.0], [1.0]]).log_prob(1.0), 4).tolist()
+            >>> np.asarray(model.given([[0.0], [1.0]]).log_prob(1.0)).round(4).tolist()
             [-1.0, -1.3069]
         """
         x = numbers("covariates", covariates)
