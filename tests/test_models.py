@@ -204,3 +204,7 @@ def test_a_bound_method_goes_into_jit():
     model = md.IPH(md.PH([1.0], [[-2.0]]), md.transforms.Weibull(2.0))
     assert jax.jit(model.log_prob)(3.0) == pytest.approx(np.log(12) - 18)
     assert jax.jit(model.transform.to_time)(3.0) == pytest.approx(9)
+
+
+def test_a_transform_prints_its_values():
+    assert repr(md.transforms.GEV(1.0, 2.0, -0.5)) == "GEV(mu=1.0, sigma=2.0, xi=-0.5)"

@@ -9,6 +9,7 @@ import pytest
 from support import ROOT
 
 import mdjax as md
+from mdjax.models.gates import Standardised
 
 FOLDER = ROOT / "tests" / "saved" / "v1"
 ALPHA, S, STEPS = [0.25, 0.5], [[-2.0, 1.0], [0.0, -0.1]], [[0.5, 0.25], [0.0, 0.1]]
@@ -57,6 +58,9 @@ MODELS = {
     "MDPHStar": lambda: md.MDPHStar(ALPHA, STEPS, [[1, 2], [0, 3]]),
     "tied": lambda: md.PH.hyper_erlang([2, 1], [0.25, 0.75], [2.0, 3.0]),
     "regression": nested,
+    "standardised": lambda: md.MixtureOfExperts(
+        md.PH(ALPHA, S), Standardised(Gate(jnp.array([0.5, -0.5])), jnp.ones(1), jnp.full(1, 9.0))
+    ),
     "custom": lambda: own_parts(3.0, [0.5, -0.5]),
 }
 

@@ -357,3 +357,14 @@ def test_bad_arguments(path):
         md.save(model, path / "deeper.json")
     with pytest.raises(ValueError, match="folder"):
         md.save(model, path.parent)
+
+
+def test_a_gate_that_fit_standardised_loads_into_the_start(path):
+    start = md.MixtureOfExperts(build("PH"), network(0))
+    wrapped = md.MixtureOfExperts(start.base, network(1))._scaled_for(
+        np.array([5e5]), np.array([1e5])
+    )
+    assert wrapped.gate.center == 5e5
+    md.save(wrapped, path)
+    loaded = md.load(path, template=start)
+    np.testing.assert_allclose(loaded.gate(np.array([7e5])), network(1)(np.array([2.0])))

@@ -14,7 +14,7 @@ from mdjax.transforms import Transform
 
 MAX_PHASES = 1024
 # A sum that is too large by no more than this share is taken to come from printed rounding.
-_PRINTED = 1e-5
+PRINTED = 1e-5
 
 
 def check_backend(expm: Any) -> str:
@@ -54,11 +54,11 @@ def check_start(alpha: Any, phases: int) -> Array:
         )
     if is_traced(alpha):
         return alpha
-    _check_entries("alpha", alpha, alpha < 0, "probabilities cannot be negative")
+    check_entries("alpha", alpha, alpha < 0, "probabilities cannot be negative")
     noise = _noise(alpha)
     alpha = alpha.astype(float)
     total = alpha.sum(-1)
-    if (bad := total > 1 + _PRINTED).any():
+    if (bad := total > 1 + PRINTED).any():
         raise ValueError(
             f"{entry('the sum of alpha', total, bad)}, but it cannot exceed 1; divide alpha by it"
         )
@@ -79,16 +79,16 @@ def check_matrix(name: str, S: Any, discrete: bool) -> Array:
         return S
     diagonal = np.eye(p, dtype=bool)
     if discrete:
-        _check_entries(name, S, S < 0, "transition probabilities cannot be negative")
+        check_entries(name, S, S < 0, "transition probabilities cannot be negative")
     else:
-        _check_entries(name, S, (S < 0) & ~diagonal, "rates off the diagonal cannot be negative")
-        _check_entries(name, S, (S >= 0) & diagonal, "the diagonal must be negative")
+        check_entries(name, S, (S < 0) & ~diagonal, "rates off the diagonal cannot be negative")
+        check_entries(name, S, (S >= 0) & diagonal, "the diagonal must be negative")
     noise = _noise(S)
     S = S.astype(float)
     total = S.sum(-1)
     size = np.ones_like(total) if discrete else -np.diagonal(S, 0, -2, -1)
     exits = (discrete - total) / size
-    if (bad := exits < -_PRINTED).any():
+    if (bad := exits < -PRINTED).any():
         remedy = "lower its entries" if discrete else "make its diagonal entry more negative"
         raise ValueError(
             f"{entry(f'the sum of row {name}', total, bad)}, but it cannot exceed {int(discrete)}; "
@@ -134,7 +134,7 @@ def check_transform(name: str, transform: Any, alpha: Array) -> Transform:
     if transform.increasing and not transform.signed:
         if not is_traced(transform) and not type(transform).__module__.startswith("mdjax."):
             _check_increasing(transform)
-    elif not is_traced(alpha) and (np.asarray(alpha, float).sum(-1) < 1 - _PRINTED).any():
+    elif not is_traced(alpha) and (np.asarray(alpha, float).sum(-1) < 1 - PRINTED).any():
         raise ValueError(
             f"alpha sums to less than 1, but {type(transform).__name__} does not map zero to time "
             "zero, so there can be no atom; divide alpha by its sum"
@@ -151,7 +151,7 @@ def _check_increasing(transform: Transform) -> None:
         )
 
 
-def _check_entries(name: str, values: np.ndarray, bad: np.ndarray, reason: str) -> None:
+def check_entries(name: str, values: np.ndarray, bad: np.ndarray, reason: str) -> None:
     if not (finite := np.isfinite(values)).all():
         raise ValueError(f"{entry(name, values, ~finite)}, but every entry must be finite")
     if bad.any():

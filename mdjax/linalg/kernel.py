@@ -24,7 +24,7 @@ table_only = jax.make_user_context(False)
 def log_paths(
     alpha: Float[Array, "*batch p"], branches: Sequence[Sequence[Stage]]
 ) -> Float[Array, "*batch"]:
-    """``log sum_i alpha_i prod_j (M_j1 M_j2 ...)_i``, where ``M_jk`` is stage ``k`` of branch ``j``.
+    """``log sum_i alpha_i prod_j (M_j1 M_j2 ...)_i``, for stages ``M_jk`` of branches ``j``.
 
     A branch is one run of a chain, and the branches share their first phase. The last stage of
     each has a single column. A chain may have more states than lead into it: it is then entered

@@ -40,7 +40,9 @@ def polynomial(
 
 
 @jax.custom_jvp
-def shared_polynomial(series: Float[Array, "terms c"], x: Float[Array, " n"]) -> Float[Array, "n c"]:
+def shared_polynomial(
+    series: Float[Array, "terms c"], x: Float[Array, " n"]
+) -> Float[Array, "n c"]:
     """``sum_m series[m] x^m``."""
     return dot(monomials(x[:, None], np.arange(len(series)), len(series)), series)
 

@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from mdjax._arrays import as_float, compiled, dot, is_traced
+from mdjax.linalg.chain import reachable
 from mdjax.linalg.loops import repeat
 
 _DEGREE = 13
@@ -146,21 +147,10 @@ def _pade_less_identity(A: Float[Array, "p p"]) -> Float[Array, "p p"]:
 @jax.custom_jvp
 def _inverse(A: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """The inverse, without the noise that pivoting leaves where it must be zero."""
-    return jnp.where(_reachable(A), jnp.linalg.inv(A), 0)
+    return jnp.where(reachable(jnp.abs(A)), jnp.linalg.inv(A), 0)
 
 
 @_inverse.defjvp
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = _inverse(*primals)
     return inverse, -dot(dot(inverse, tangents[0]), inverse)
-
-
-def _reachable(A: Float[Array, "p p"]) -> Bool[Array, "p p"]:
-    """Whether a chain of non-zero entries leads from each row to each column."""
-
-    def double(_: Any, linked: Array) -> Array:
-        paths = linked.astype(A.dtype)
-        return dot(paths, paths) > 0
-
-    linked = (A != 0) | jnp.eye(len(A), dtype=bool)
-    return jax.lax.fori_loop(0, (len(A) - 1).bit_length(), double, linked)

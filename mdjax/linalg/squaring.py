@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from mdjax._arrays import dot, einsum, safe_log
-from mdjax.linalg.loops import repeat
 from mdjax.linalg.lookup import monomials
+from mdjax.linalg.loops import repeat
 from mdjax.linalg.step import Step, split
 from mdjax.linalg.table import Clock
 

@@ -78,7 +78,9 @@ def _from_start(alpha: Array, step: Step, time: Array, choice: Array | None) -> 
     choices, terms, p, _ = step.series.shape
     entries = _entries(len(time), choices * terms, time.dtype)
     start = jnp.pad(alpha, (0, p - len(alpha)))[None]
-    table = _whole_steps(start, step.matrix, step.series.reshape(-1, p).T, entries).reshape(-1, terms)
+    table = _whole_steps(start, step.matrix, step.series.reshape(-1, p).T, entries).reshape(
+        -1, terms
+    )
     index, fraction, inside = _locate(step, time, entries)
     index = index if choice is None else index * choices + choice
     return jnp.where(inside, lookup.polynomial(table, index, fraction), 0)
@@ -105,7 +107,9 @@ def _from_each_phase(step: Step, time: Array, choice: Array | None, vector: Arra
         ends = ends[..., 0] if vector is None else jnp.sum(ends * vector[:, None, None, :c], -1)
         if choice is None:
             return ends[:, 0]
-        return lax.select_n(jnp.broadcast_to(choice[:, None], ends[:, 0].shape), *ends.swapaxes(0, 1))
+        return lax.select_n(
+            jnp.broadcast_to(choice[:, None], ends[:, 0].shape), *ends.swapaxes(0, 1)
+        )
 
     rows = fraction, choice, vector
     width = max(terms, choices * p * c)

@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from mdjax._arrays import as_float, einsum, entry, is_traced, numbers, replace
 from mdjax.functional.checks import (
-    _PRINTED,
-    _check_entries,
+    PRINTED,
     check_backend,
     check_batch,
+    check_entries,
     check_matrix,
     check_size,
     check_start,
@@ -241,7 +241,7 @@ def _check(
         )
     check_batch(alpha=alpha.shape[:-1], S11=S11.shape[:-2], S12=S12.shape[:-2], S22=S22.shape[:-2])
     if not is_traced(S12):
-        _check_entries("S12", S12, S12 < 0, "its entries cannot be negative")
+        check_entries("S12", S12, S12 < 0, "its entries cannot be negative")
     if not is_traced(S11, S12):
         S11, S12 = _balanced(np.asarray(S11, float), S12.astype(float), discrete)
     return alpha, as_float(S11), as_float(S12), S22
@@ -251,7 +251,7 @@ def _balanced(S11: np.ndarray, S12: np.ndarray, discrete: bool) -> tuple[np.ndar
     """The blocks with rows that add up, if they miss by no more than rounding."""
     total = S11.sum(-1) + S12.sum(-1)
     miss = np.abs(total - discrete) / (1 if discrete else -np.diagonal(S11, 0, -2, -1))
-    if (bad := miss > _PRINTED).any():
+    if (bad := miss > PRINTED).any():
         raise ValueError(
             f"{entry('the sum of row (S11, S12)', total, bad)}, but it must be {int(discrete)}: "
             "all that leaves the first block enters the second. Scale that row of S12 to fit"

@@ -15,17 +15,12 @@ from mdjax.models.parameters import Numbers, Parameters, Values
 from mdjax.models.ph import PH
 from mdjax.models.regression import Regression, check_coefficients, check_width
 from mdjax.transforms.base import Accelerated
-
-
-def _log_softplus(x: Array) -> Array:
-    far = x < -36
-    return jnp.where(far, x, jnp.log(jax.nn.softplus(jnp.where(far, 0, x)))) - np.log(np.log(2))
-
+from mdjax.transforms.elementary import log_softplus
 
 # The logarithm of each link. All are one at zero, so zero coefficients leave the base as it is.
 _LOG_LINKS: dict[str, Callable[[Array], Array]] = {
     "exp": lambda x: x,
-    "softplus": _log_softplus,
+    "softplus": lambda x: log_softplus(x) - np.log(np.log(2)),
     "logistic": lambda x: jax.nn.log_sigmoid(x) + np.log(2),
 }
 

@@ -12,6 +12,7 @@ import numpy as np
 from mdjax import transforms
 from mdjax._arrays import replace
 from mdjax.models.experts import MixtureOfExperts
+from mdjax.models.gates import Standardised
 from mdjax.models.iph import IPH
 from mdjax.models.miph import MIPH, BivIPH
 from mdjax.models.proportional import ProportionalIntensities
@@ -83,6 +84,9 @@ class Writer:
         return write_array(array)
 
     def gate(self, gate: Any) -> Any:
+        if type(gate) is Standardised:
+            scales = {"center": write_array(gate.center), "spread": write_array(gate.spread)}
+            return {"type": "Standardised", "inner": self._own(gate.inner)} | scales
         return self._own(gate) if callable(gate) else write_array(gate)
 
     def link(self, link: Any) -> Any:
@@ -132,14 +136,20 @@ class Reader:
         return node.optional(Node.floats)
 
     def gate(self, node: Node) -> Any:
-        return read_custom(node, self._spare) if _is_custom(node) else self.numbers(node)
+        if _has_type(node, "Standardised"):
+            center, spread = (node.field(key).floats() for key in ("center", "spread"))
+            if center.shape != spread.shape or not (np.isfinite(center) & (spread > 0)).all():
+                raise node.invalid("needs a finite center and a positive spread, of one shape")
+            inner = read_custom(node.field("inner"), self._spare)
+            return Standardised(inner, center, spread)  # type: ignore[arg-type]
+        return read_custom(node, self._spare) if _has_type(node, "custom") else self.numbers(node)
 
     def link(self, node: Node) -> Any:
-        return read_custom(node, self._spare) if _is_custom(node) else node.of(str)
+        return read_custom(node, self._spare) if _has_type(node, "custom") else node.of(str)
 
 
-def _is_custom(node: Node) -> bool:
-    return isinstance(node.value, dict) and node.value.get("type") == "custom"
+def _has_type(node: Node, name: str) -> bool:
+    return isinstance(node.value, dict) and node.value.get("type") == name
 
 
 def _type(node: Node, known: list[str]) -> str:

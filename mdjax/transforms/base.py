@@ -1,6 +1,7 @@
 """The base class of transforms."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax
@@ -38,6 +39,10 @@ class Transform(PublicModule):
     positive: ClassVar[tuple[str, ...]] = ()
     increasing: ClassVar[bool] = True
     signed: ClassVar[bool] = False
+
+    def __repr__(self) -> str:
+        fields = (f"{f.name}={getattr(self, f.name, None)}" for f in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(fields)})"
 
     @abc.abstractmethod
     def to_time(self, y: Any) -> Array:
