@@ -140,7 +140,7 @@ class BivPH(InSeries, JointTimes):
         self._atom = self._exits = None
         self._ties = (None, None)
 
-    @property
+    @property  # type: ignore[misc]
     def _kind(self) -> str:  # type: ignore[override]
         return self.expm
 
@@ -206,7 +206,7 @@ class BivDPH(InSeries, JointCounts):
         self._atom = self._exits = None
         self._ties = (None, None)
 
-    @property
+    @property  # type: ignore[misc]
     def _kind(self) -> str:  # type: ignore[override]
         return DISCRETE
 

@@ -130,7 +130,7 @@ def _whole_moment(
     for n in range(2, len(binomials)):
         binomials[n, 1:] = binomials[n - 1, 1:] + binomials[n - 1, :-1]
 
-    def raise_order(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
+    def raise_order(state: tuple[Array, Array], row: Any) -> tuple[Any, None]:
         ahead, (index, orders) = state[0], row
         ways = as_float(binomials)[orders, grid].prod(1, keepdims=True)
         terms = jnp.where(ways > 0, ways * gains[index - np.arange(len(grid))] * ahead, 0)

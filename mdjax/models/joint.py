@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mdjax._arrays import as_float, compiled, einsum, replace
+from mdjax._arrays import as_float, compiled, einsum, replace, with_value
 from mdjax.functional.law import Law
 from mdjax.linalg.chain import Chain
 from mdjax.models import moments
@@ -30,21 +30,18 @@ class Joint(Multivariate, Distribution):
 
     @compiled
     def _mean(self) -> Array:
-        return self._each("mean")
+        means = [self._marginal(j).mean() for j in range(self._variables)]
+        return jnp.stack([jnp.broadcast_to(mean, self._batch_shape) for mean in means], -1)
 
     @compiled
     def _covariance(self) -> Array:
-        return _covariance(self._law(), self._each("variance"))
+        return _covariance(self._law())
 
     def _moment(self, k: Any, factorial: bool) -> Array:
         discrete, _, signed, _ = self._support
         moments.check_orders(k, discrete, signed)
         highest = [moments.check_orders(k[..., j], discrete)[1] for j in range(len(signed))]
         return _moment(self, as_float(k), tuple(highest), factorial)
-
-    def _each(self, method: str) -> Array:
-        values = [getattr(self._marginal(j), method)() for j in range(self._variables)]
-        return jnp.stack([jnp.broadcast_to(x, self._batch_shape) for x in values], -1)
 
 
 class LinkedChains(Started, Joint, Generating):
@@ -59,7 +56,7 @@ class LinkedChains(Started, Joint, Generating):
             factors.append(Scaled(jnp.where(endless, value, 0), jnp.where(endless, 1, value)))
         return _expect(law, factors) + law.atom
 
-    def _univariate(self, alpha: Array, chain: Chain, ties: Any = None) -> PH | DPH:
+    def _univariate(self, alpha: Array, chain: Chain, ties: Any = None) -> Any:
         """The absorption time of a chain with this start and the model's atom."""
         fields = dict.fromkeys(("alpha", "S", "_atom", "_exits", "_ties"))
         blank = replace(object.__new__(DPH if chain.discrete else PH), **fields, expm=chain.kind)
@@ -90,26 +87,30 @@ def _expect(law: Law, factors: Sequence[Scaled]) -> Array:
     return moments.mix(law.alpha, functools.reduce(link, factors))
 
 
-def _covariance(law: Law, variances: Array) -> Array:
-    """Each variable is centred before the product, so that a large mean cancels only once."""
-    one, means, centred = jnp.ones((), law.alpha.dtype), [], []
-    start = law.alpha
+def _covariance(law: Law) -> Array:
+    """Each variable is centred before a product, so that its mean cancels only once."""
+    orders = jnp.arange(1, 3, dtype=law.alpha.dtype).reshape(2, *(1,) * len(law.batch_shape))
+    start, raw, centred = law.alpha, [], []
     for chain, transform in zip(law.chains, law.transforms, strict=True):
-        first, fate = moments.phase_moments(chain, one, transform, 1), fates(chain)
-        means.append(jnp.broadcast_to(moments.mix(start, first), law.batch_shape))
+        unshifted = None if transform is None else transform._centred()
+        given, fate = moments.phase_moments(chain, orders, unshifted, 2), fates(chain)
+        raw.append(jnp.broadcast_to(moments.mix(start, given), (2, *law.batch_shape)))
         # An infinite entry either makes the mean infinite, or belongs to a path never taken.
-        centred.append(_finite(first.total()) - _finite(means[-1])[..., None, None] * fate)
+        centred.append(_finite(given.total()[0]) - _finite(raw[-1][0])[..., None, None] * fate)
         if law.in_series:
             start = einsum("...p,...pc->...c", start, fate)
-    mean = jnp.stack(means, -1)
     if law.in_series:
         cross = einsum("...p,...pq,...qc->...", law.alpha, *centred)[..., None, None]
     else:
         stacked = jnp.concatenate(centred, -1)
         cross = einsum("...p,...pi,...pj->...ij", law.alpha, stacked, stacked)
-    cross += law.atom[..., None, None] * _finite(mean)[..., None] * _finite(mean)[..., None, :]
-    cross = jnp.where(jnp.isinf(mean[..., None]) | jnp.isinf(mean[..., None, :]), jnp.inf, cross)
-    return jnp.where(np.eye(len(means), dtype=bool), variances[..., None], cross)
+    first, second = jnp.stack(raw, -1)
+    mean, endless = _finite(first), jnp.isinf(first)
+    cross += law.atom[..., None, None] * mean[..., None] * mean[..., None, :]
+    cross = jnp.where(endless[..., None] | endless[..., None, :], jnp.inf, cross)
+    variance = second - mean**2
+    variance = with_value(variance, jnp.maximum(variance, 0))
+    return jnp.where(np.eye(len(raw), dtype=bool), variance[..., None], cross)
 
 
 def fates(chain: Chain) -> Array:

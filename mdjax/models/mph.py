@@ -118,7 +118,7 @@ class MPH(SharedStart, JointTimes):
         self._atom = self._exits = None
         self._ties = (None,) * self.S.shape[-3]
 
-    @property
+    @property  # type: ignore[misc]
     def _kind(self) -> str:  # type: ignore[override]
         return self.expm
 
@@ -178,7 +178,7 @@ class MDPH(SharedStart, JointCounts):
         self._atom = self._exits = None
         self._ties = (None,) * self.S.shape[-3]
 
-    @property
+    @property  # type: ignore[misc]
     def _kind(self) -> str:  # type: ignore[override]
         return DISCRETE
 

@@ -1,11 +1,13 @@
 """Objectives for `MPHStar`, which has no joint density but whose projections are phase-type."""
 
 import itertools
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from mdjax._arrays import as_float, dot
@@ -33,13 +35,14 @@ def log_projections(
 ) -> Float[Array, " n"]:
     """The sum over the directions ``w`` of the log-density of ``<y, w>``.
 
-    Every direction keeps all the phases, so that one call of the kernel serves them all.
+    Every direction keeps all the phases, so that one compiled kernel serves them all.
     """
-    points, rewards = dot(y, as_float(w).T), dot(as_float(w), earnings.R.T)
+    points, rewards = dot(as_float(w), y.T), dot(as_float(w), earnings.R.T)
     alpha, atom, chain = continuous_rewards(earnings.alpha, earnings.atom, earnings.chain, rewards)
-    terms = Law(alpha, atom, (chain,)).log_prob(points)
+    # A reward near zero makes a margin stiff. Under vmap every direction would pay for that.
+    terms = lax.map(lambda one: one[0].log_prob(one[1]), (Law(alpha, atom, (chain,)), points))
     # Read as a density, a zero would make the likelihood grow without bound as a reward vanishes.
-    return jnp.where((points == 0) & (atom <= 0), -jnp.inf, terms).sum(-1)
+    return jnp.where((points == 0) & (atom[:, None] <= 0), -jnp.inf, terms).sum(0)
 
 
 def em_step(model: Any, parameters: Any, y: Array, weights: Array) -> tuple[Any, Array]:
@@ -56,8 +59,8 @@ def em_step(model: Any, parameters: Any, y: Array, weights: Array) -> tuple[Any,
         return jnp.sum(weights * jnp.where(weights == 0, 0, terms))
 
     # The sum comes first, then each margin.
-    e_steps = jax.vmap(jax.value_and_grad(objective), (None, 0))
-    totals, slopes = e_steps(values, as_float(np.vstack([np.ones(d), np.eye(d)])))
+    e_step = partial(jax.value_and_grad(objective), values)
+    totals, slopes = lax.map(e_step, as_float(np.vstack([np.ones(d), np.eye(d)])))
     times = jnp.diagonal(slopes["S"], 0, 1, 2).T
     statistics: dict[str, tuple[Array, Any]] = {
         "alpha": (values["alpha"] * slopes["alpha"][0], 1.0),

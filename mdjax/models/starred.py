@@ -232,7 +232,7 @@ class MDPHStar(Starred, JointCounts):
         R = 1 + (uniforms(key, 1, (len(clock.S), check_count("variables", variables))) < 0.5)
         return replace(cls(clock.alpha, clock.S, R), _clock=clock)
 
-    @property
+    @property  # type: ignore[misc]
     def R(self) -> Any:  # type: ignore[override]
         """The rewards, of shape ``(..., p, d)``."""
         return self._traced if self._known is None else np.reshape(self._known[1], self._known[0])
