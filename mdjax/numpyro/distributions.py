@@ -49,7 +49,7 @@ class MatrixDistribution(dist.Distribution):
     Examples:
         >>> from mdjax.numpyro import MatrixDistribution
         >>> rows = MatrixDistribution(md.PH([1.0], [[-2.0]]), censored=[False, True])
-        >>> np.round(rows.log_prob(np.array([1.0, 50.0])), 4).tolist()
+        >>> [round(x, 4) for x in rows.log_prob([1.0, 50.0]).tolist()]
         [-1.3069, -100.0]
     """
 
