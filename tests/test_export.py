@@ -68,8 +68,9 @@ def test_programs_lower_for_cuda_without_callbacks_or_reduced_products(name, exp
     export = jax.export.export(jax.jit(everything), platforms=["cuda"])
     text = export(model, y, covariates, jax.random.key(0)).mlir_module()
     targets = set(re.findall(r"custom_call @(\w+)", text))
+    # A host callback would be a custom call too.
     assert all(target.startswith("cu") for target in targets), targets
-    assert not re.search("callback|infeed|outfeed", text)
+    assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products or name == "MDPHStar"
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []

@@ -46,7 +46,7 @@ def test_other_back_ends_are_finite_and_close(expm):
         # A short step that is accurate only in norm loses the early tail of a long series.
         long_series = case["name"].startswith("erlang 30")
         found = hard_error(case, FEW, ("log_prob", "log_cdf"), expm=expm)
-        assert found < (0.1 if long_series else 1e-8), case["name"]
+        assert found < (1e-5 if long_series else 1e-11), case["name"]
 
 
 @PATHS
@@ -134,3 +134,9 @@ def test_a_back_end_reaches_the_likelihood_and_the_fit(expm):
         return str(jax.make_jaxpr(md.log_likelihood)(model, y[:5]))
 
     assert program(start) != program(md.PH.init(2, "erlang"))
+
+
+def test_a_long_series_far_in_the_tail():
+    y = np.array([1e6, 1e8, 1e10])
+    found = md.PH.hyper_erlang([30], [1.0], [1.0]).log_prob(y)
+    np.testing.assert_allclose(found, stats.gamma.logpdf(y, 30), rtol=1e-14)

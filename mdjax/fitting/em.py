@@ -4,7 +4,7 @@ Probabilities and rates have an M-step in closed form. Whatever else is free the
 along its gradient, of a length found by a line search that never accepts a loss.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -160,8 +160,10 @@ class OwnEM(Algorithm):
         following, value = own[1](model, parameters, data.y, data.weights)
         sound = jnp.isfinite(value)
         still = (jnp.abs(value - state.value) <= tolerance) & (problem.batch_size is None)
+        x, reached = choose(sound, (state.memory, value), (state.x, state.value))
         return State(
-            *choose(sound, (state.memory, value), (state.x, state.value)),
+            x,
+            reached,
             state.steps + 1,
             still,
             state.undefined | jnp.isnan(value),
@@ -208,7 +210,7 @@ def check_plain(data: Observations) -> None:
 
 
 @compiled
-def _em_step(model: Model, data: Observations) -> tuple[Model, Array]:
+def _em_step(model: Model, data: Observations) -> tuple[Any, Array]:
     data = as_arrays(data)
     parameters = free_parameters(model)
     if (own := model._own_em_step()) is not None:

@@ -184,4 +184,4 @@ def _one_pass_jvp(static: Model, primals: tuple, tangents: tuple) -> tuple[Array
     n = len(data.y)
     value, gradient = over_chunks(partial(part, arrays), data, _even_size(n), n)
     products = jax.tree.map(lambda g, t: jnp.sum(g * t), gradient, dense(tangents[1]))
-    return value, sum(jax.tree.leaves(products))
+    return value, jax.tree.reduce(jnp.add, products)

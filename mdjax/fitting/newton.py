@@ -51,7 +51,7 @@ class QuasiNewton(Algorithm):
         dense: Keep the whole inverse Hessian, not a limited history.
     """
 
-    warm_up: Array
+    warm_up: Any
     dense: bool = eqx.field(static=True)
 
     def memory(self, problem: Problem, x: Point) -> _Memory:

@@ -67,6 +67,6 @@ def check_options(
         None if starts is None else check_count("starts", starts),
         None if key is None else as_key(key),
         None if batch_size is None else check_count("batch_size", batch_size),
-        progress,
+        None if progress is None else bool(progress),
         precision == "float64",
     )

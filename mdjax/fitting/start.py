@@ -1,5 +1,7 @@
 """Making a user's model ready to be fitted to the data, and the fitted one ready to be used."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -65,7 +67,7 @@ def describe(
         given = np.where(givers, start.value * share, 0)
         value = np.array(start.value - given)
         value[0, -1] = given.sum()
-        values = {k: p.value for k, p in parameters.items()} | {name: value}
+        values: dict[str, Any] = {k: p.value for k, p in parameters.items()} | {name: value}
         return free_parameters(with_values(model, values), fixed)
 
     free = np.asarray(with_atom(np.array(True))[name].free)
@@ -95,14 +97,14 @@ def _described_at(space: Space, x: Point) -> tuple[Model, Parameters, Point]:
     return model, space.model(x)._parameters(), space.point(model)
 
 
-def finish(space: Space, x: np.ndarray) -> tuple[Model, np.ndarray]:
+def finish(space: Space, x: Any) -> tuple[Model, np.ndarray]:
     """The plain model at a point, and its own coordinates, which rounding may have moved.
 
     A plain model holds its exits only as what the rows of ``S`` lack. Where all the exits that
     some phase can reach are too slow to show there, they are raised until they do.
     """
     model, parameters, point = _described_at(space, x)
-    values = {name: np.array(p.value) for name, p in parameters.items()}
+    values: dict[str, Any] = {name: np.array(p.value) for name, p in parameters.items()}
     raised = False
     for name, p in space.parameters.items():
         if isinstance(p, Rows) and p.kind in ("rates", "steps"):

@@ -45,7 +45,7 @@ class Rows(eqx.Module):
     @property
     def diagonal(self) -> np.ndarray:
         """The entries that are minus the sum of the others in their row."""
-        return np.eye(*self.value.shape, dtype=bool) & (self.kind == "rates")
+        return (np.eye(len(self.value), self.value.shape[1]) > 0) & (self.kind == "rates")
 
     def restricted(self, held: np.ndarray | None = None) -> Self:
         """Mark what is free: all that is neither zero nor ``held``.
