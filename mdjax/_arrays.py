@@ -40,9 +40,12 @@ def is_traced(*values: Any) -> bool:
 
 def as_float(value: Any) -> Array:
     """A JAX array in the precision that JAX is set to."""
-    if not isinstance(value, jax.Array) and not is_traced(value):
-        value = np.asarray(value, dtype=float)
-    return jnp.asarray(value, dtype=jnp.result_type(float))
+    if is_traced(value):
+        return jnp.asarray(value, dtype=jnp.result_type(float))
+    # A model built from constants under jit stays concrete, so that its zeros are known.
+    with jax.ensure_compile_time_eval():
+        value = value if isinstance(value, jax.Array) else np.asarray(value, dtype=float)
+        return jnp.asarray(value, dtype=jnp.result_type(float))
 
 
 def dot(a: Any, b: Any) -> Array:

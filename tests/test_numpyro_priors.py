@@ -150,7 +150,6 @@ def test_a_plate_draws_a_model_for_each_group():
     assert len(set(model.transform.beta.tolist())) == len(set(model.S[:, 0, 0].tolist())) == 5
 
 
-@pytest.mark.xfail(strict=True, reason="constructors turn concrete numbers into tracers under jit")
 def test_the_template_may_be_built_inside_the_model():
     def run():
         with handlers.seed(rng_seed=0):

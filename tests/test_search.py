@@ -38,7 +38,9 @@ def test_it_leaves_a_start_that_traps_a_single_run(found):
     alike = md.PH(np.full(4, 0.25), S)
     single = md.fit(alike, Y, starts=1, max_steps=20, tol=0)
     assert single.log_likelihood == pytest.approx(stats.expon.logpdf(Y, scale=Y.mean()).sum())
-    assert md.fit(alike, Y, starts=16).log_likelihood == pytest.approx(found.log_likelihood, abs=0.01)
+    assert md.fit(alike, Y, starts=16).log_likelihood == pytest.approx(
+        found.log_likelihood, abs=0.01
+    )
 
 
 def test_the_same_inputs_give_the_same_bits_on_any_number_of_cores(monkeypatch):
@@ -123,7 +125,9 @@ def test_an_error_in_one_run_stops_the_others(monkeypatch):
 
 
 def test_select_ranks_by_the_criterion(found):
-    ranked = md.select([md.PH.init(4, "hyperexponential"), md.PH.init(4)], Y, criterion="aic", starts=16)
+    ranked = md.select(
+        [md.PH.init(4, "hyperexponential"), md.PH.init(4)], Y, criterion="aic", starts=16
+    )
     assert [result.num_parameters for result in ranked] == [19, 7]
     assert ranked[0].aic == pytest.approx(2 * 19 - 2 * found.log_likelihood, abs=0.02)
     with pytest.raises(ValueError, match='"aic" or "bic"'):

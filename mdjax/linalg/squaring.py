@@ -78,7 +78,9 @@ def _multiply(laws: Laws, power: Laws) -> Laws:
     """Move each law by a power of the step, whose column ``i`` is the law from phase ``i``."""
     log_mass = lax.stop_gradient(power.log_mass)
     shift, weighted = _weigh(laws.law, log_mass[:, None])
-    return _normalise(laws.log_mass + shift, dot(power.law, weighted))
+    # In a long series both factors are tiny, and their product would underflow if left so.
+    log_mass, weighted = _normalise(laws.log_mass + shift, weighted)
+    return _normalise(log_mass, dot(power.law, weighted))
 
 
 def _square(power: Laws) -> Laws:

@@ -86,7 +86,7 @@ def lay_out(template: Any, fixed: Fixed, covariates: int | None) -> Layout:
     if is_traced(template):
         raise TypeError(
             "template is traced, but its zeros must be known, as they decide what is free; build "
-            "it outside the model function, and keep it out of arguments that are compiled"
+            "it from constants with no key, and keep it out of arguments that are compiled"
         )
     if covariates is not None:
         with jax.core.eval_context():
