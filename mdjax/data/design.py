@@ -60,5 +60,5 @@ def _centred_factor(matrix: np.ndarray, middle: np.ndarray, spread: np.ndarray) 
     for start in range(0, len(matrix), _CHUNK_ROWS):
         chunk = (matrix[start : start + _CHUNK_ROWS] - middle) / spread
         chunk = np.column_stack([np.ones(len(chunk)), chunk])
-        factor = np.linalg.qr(np.vstack([factor, chunk]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, chunk]), mode="r"))
     return factor[1:, 1:]

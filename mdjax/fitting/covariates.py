@@ -52,7 +52,7 @@ def out_of_range(slopes: Numbers, summary: Summary) -> bool:
 
 
 def _separation(separated: np.ndarray, names: Sequence[str]) -> list[str]:
-    involved = [repr(name) for name, bad in zip(names, separated[:, 1:].any(0), strict=True) if bad]
+    involved = [repr(names[j]) for j in np.flatnonzero(separated[:, 1:].any(0)).tolist()]
     if not involved:
         return []
     return [

@@ -30,7 +30,7 @@ class Proposals:
         x, times = jax.tree.map(np.asarray, _locate(self.space, self._guessed(rng), self.scales))
         sketch = Sketch(self.space, x, rng)
         spread, ordered = rng.choice([0.0, 0.5, 1.0]), rng.random() < 0.7
-        concentration = rng.choice([0.2, 1.0, 4.0])
+        concentration = float(rng.choice([0.2, 1.0, 4.0]))
         for name in sketch.starts:
             sketch.parts[name][:, :-1] = sketch.draw(name, 2.0)[:, :-1]
         for name in sketch.shares:

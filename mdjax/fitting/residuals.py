@@ -70,7 +70,7 @@ def _log_shares(model: Any, edges: np.ndarray, covariates: Any) -> Float[np.ndar
         rows = slice(min(start, n - size), start + size)
         part = edges[:, None, rows]
         lower, upper = np.where(own, part[:3], part[:1]), np.where(own, part[1:], np.inf)
-        empty = (lower >= upper).any(-1, keepdims=True)
+        empty = np.asarray((lower >= upper).any(-1, keepdims=True))
         ends = np.where(empty, -np.inf, lower), np.where(empty, np.inf, upper)
         found = _log_boxes(model, *ends, None if covariates is None else covariates[rows])
         result[:, rows] = np.where(empty[..., 0], -np.inf, found).transpose(0, 2, 1)

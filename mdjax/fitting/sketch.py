@@ -29,7 +29,7 @@ class Sketch:
         self.shares, self.gates = self.named("shares"), self.named("logits")
         for name, p in self.rows.items():
             part = self.parts[name]
-            part[:] = np.where(p.diagonal, part, _unit(np.abs(part) * p.free))
+            part[:] = np.where(p.diagonal, part, _unit(np.abs(part) * np.asarray(p.free)))
 
     def named(self, *kinds: str) -> list[str]:
         return sorted(k for k, p in self.space.parameters.items() if p.kind in kinds)

@@ -49,15 +49,15 @@ def with_pullback(
     results, result_structure = jax.tree.flatten(like)
 
     def forward(xs: Arrays) -> Arrays:
-        return jax.tree.leaves(function(*structure.unflatten(xs)))
+        return jax.tree.leaves(function(*jax.tree.unflatten(structure, xs)))
 
     def backward(xs: Arrays, cotangents: Arrays, positions: Positions) -> Arrays:
-        wanted = structure.unflatten([i in positions for i in range(len(xs))])
-        cotangent = result_structure.unflatten(cotangents)
-        return jax.tree.leaves(pullback(structure.unflatten(xs), cotangent, wanted))
+        wanted = jax.tree.unflatten(structure, [i in positions for i in range(len(xs))])
+        cotangent = jax.tree.unflatten(result_structure, cotangents)
+        return jax.tree.leaves(pullback(jax.tree.unflatten(structure, xs), cotangent, wanted))
 
     pair = _Pair(forward, backward, _shapes(results))
-    return result_structure.unflatten(_pair_p.bind(*map(jnp.asarray, leaves), pair=pair))
+    return jax.tree.unflatten(result_structure, _pair_p.bind(*map(jnp.asarray, leaves), pair=pair))
 
 
 def _shapes(xs: Arrays) -> tuple[jax.core.ShapedArray, ...]:

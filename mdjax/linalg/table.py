@@ -111,12 +111,12 @@ def _from_each_phase(step: Step, time: Array, choice: Array | None, vector: Arra
             jnp.broadcast_to(choice[:, None], ends[:, 0].shape), *ends.swapaxes(0, 1)
         )
 
-    rows = fraction, choice, vector
+    each = fraction, choice, vector
     width = max(terms, choices * p * c)
     if len(time) * width <= _BUDGET:
-        moved = within_step(*rows)
+        moved = within_step(*each)
     else:
-        parts = lax.map(jax.checkpoint(lambda part: within_step(*part)), lookup.blocks(rows, width))
+        parts = lax.map(jax.checkpoint(lambda part: within_step(*part)), lookup.blocks(each, width))
         moved = parts.reshape(-1, p)[: len(time)]
     moved = jnp.where(inside[:, None], moved, 0)
     table = _whole_steps(identity, step.matrix, identity, entries)
