@@ -26,7 +26,7 @@ import mdjax as md
 from mdjax.transforms import Lognormal, Pareto, Weibull
 
 KEYS = range(5)
-LONG = 400
+LONG = 300
 
 Rows = Iterator[list[str]]
 

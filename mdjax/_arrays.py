@@ -1,6 +1,7 @@
 """Small array helpers that every layer uses."""
 
 import dataclasses
+import functools
 import reprlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar, cast
@@ -10,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from mdjax._room import make_room
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Module = TypeVar("Module", bound=eqx.Module)
@@ -30,7 +33,13 @@ class PublicModule(eqx.Module):
 
 def compiled(function: Function) -> Function:
     """Compile a function or method, so that calls outside ``jit`` are quick."""
-    return cast(Function, eqx.filter_jit(function))
+
+    @functools.wraps(function)
+    def traced(*args: Any, **keywords: Any) -> Any:
+        make_room()
+        return function(*args, **keywords)
+
+    return cast(Function, eqx.filter_jit(traced))
 
 
 def is_traced(*values: Any) -> bool:

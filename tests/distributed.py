@@ -28,6 +28,11 @@ def fitted(method, rows=slice(None), **options):
     return np.concatenate([np.ravel(x) for x in numbers]).tolist()
 
 
+def searched(rows=slice(None), **options):
+    y = np.ceil(3 * Y)[rows]
+    return md.fit(md.DPH.init(2), y, weights=WEIGHTS[rows], starts=4, **options).log_likelihood
+
+
 def on_devices():
     mesh = jax.make_mesh((2, 2), ("data", "model"))
     compiled = []
@@ -44,7 +49,8 @@ def on_host(port, rank):
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     mesh = Mesh(jax.devices(), "rows")
-    return {method: fitted(method, SHARES[int(rank)], mesh=mesh) for method in METHODS}
+    found = {method: fitted(method, SHARES[int(rank)], mesh=mesh) for method in METHODS}
+    return found | {"auto": searched(SHARES[int(rank)], mesh=mesh)}
 
 
 def with_cache(folder):

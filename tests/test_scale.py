@@ -50,6 +50,7 @@ def test_two_hosts_with_their_own_rows_give_the_result_of_one(alone):
     assert first == second
     for method, expected in alone.items():
         np.testing.assert_allclose(first[method], expected, rtol=1e-8, err_msg=method)
+    assert first["auto"] == pytest.approx(distributed.searched(), abs=1e-4)
 
 
 def test_a_second_process_finds_everything_in_the_cache(tmp_path):

@@ -42,7 +42,7 @@ class Sketch:
 
     def draw(self, name: str, concentration: float) -> np.ndarray:
         """Rows with Dirichlet shares."""
-        free = self.rows[name].free
+        free = np.asarray(self.rows[name].free)
         return _unit(free * np.sqrt(self.rng.gamma(concentration, size=free.shape) + 1e-6))
 
     def speeds(self, name: str) -> np.ndarray:

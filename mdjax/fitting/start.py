@@ -97,6 +97,9 @@ def _described_at(space: Space, x: Point) -> tuple[Model, Parameters, Point]:
     return model, space.model(x)._parameters(), space.point(model)
 
 
+_point = compiled(Space.point)
+
+
 def finish(space: Space, x: Any) -> tuple[Model, np.ndarray]:
     """The plain model at a point, and its own coordinates, which rounding may have moved.
 
@@ -121,7 +124,7 @@ def finish(space: Space, x: Any) -> tuple[Model, np.ndarray]:
             raised |= bool(extra.any())
     if raised:
         model = settled(with_values(model, values))
-        point = compiled(Space.point)(space, model)
+        point = _point(space, model)
     return to_precision(model), np.asarray(point)
 
 

@@ -1,0 +1,31 @@
+"""A process that compiles many programs does not run out of memory maps."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+# Each size compiles anew. Under a stand-in for the limit, the maps must fall again and again.
+PROGRAM = """
+import pathlib, sys
+import mdjax as md
+from mdjax import _room
+
+md.PH.init(1).cdf(1.0)
+counts = [_room._count()]
+_room._LIMIT, _room._INTERVAL, _room._next_count = pathlib.Path(sys.argv[1]), 0, 0
+_room._LIMIT.write_text(str(counts[0]))
+for phases in range(2, 6):
+    model = md.PH.hyper_erlang([phases], [1.0], [1.0])
+    assert abs(model.cdf(1e3) - 1) < 1e-5
+    counts.append(_room._count())
+assert _room._kept > 0 and max(counts) < 1.3 * counts[0], counts
+"""
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="only Linux has the limit")
+def test_programs_are_dropped_near_the_limit(tmp_path):
+    command = [sys.executable, "-c", PROGRAM, tmp_path / "limit"]
+    subprocess.run(command, check=True, env=os.environ | {"XLA_FLAGS": ""})
