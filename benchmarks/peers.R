@@ -11,8 +11,14 @@ S <- read("S")
 seconds <- function(call) {
   system.time(suppressMessages(suppressWarnings(capture.output(call))))[["elapsed"]]
 }
-# A difference of two runs, so that setting up is not counted.
-per_step <- function(run) (seconds(run(1 + steps)) - seconds(run(1))) / steps
+# A difference of two runs, so that setting up is not counted. mapfit takes at least two steps.
+per_step <- function(run) {
+  all <- y
+  y <<- head(all, 50)
+  for (i in 1:3) seconds(run(2))  # R loads and compiles code on its first calls
+  y <<- all
+  (seconds(run(2 + steps)) - seconds(run(2))) / steps
+}
 
 mapfit_run <- function(start) function(count) {
   result <- mapfit::phfit.point(start(), y, initialize = FALSE, maxiter = count, abstol = 0, reltol = 0)
@@ -22,16 +28,12 @@ matrixdist_run <- function(methods) function(count) {
   matrixdist::fit(matrixdist::ph(alpha, S), y, stepsEM = count, methods = methods, every = 1e9)
 }
 
-warm <- function(run) {
-  seconds(run(1))
-  run
-}
 result <- switch(job,
-  mapfit = per_step(warm(mapfit_run(function() mapfit::ph(alpha = alpha, Q = S, xi = pmax(-rowSums(S), 0))))),
-  mapfit_coxian = per_step(warm(mapfit_run(function() {
+  mapfit = per_step(mapfit_run(function() mapfit::ph(alpha = alpha, Q = S, xi = pmax(-rowSums(S), 0)))),
+  mapfit_coxian = per_step(mapfit_run(function() {
     mapfit::cf1(alpha = rep(1 / nrow(S), nrow(S)), rate = sort(-diag(S)))
-  }))),
-  matrixdist = per_step(warm(matrixdist_run(c("RK", "RK")))),
+  })),
+  matrixdist = per_step(matrixdist_run(c("RK", "RK"))),
   matrixdist_pareto = {
     start <- matrixdist::iph(matrixdist::ph(alpha, S), gfun = "pareto", gfun_pars = 1)
     seconds(matrixdist::fit(start, y, stepsEM = steps, every = 1e9))

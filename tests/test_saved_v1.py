@@ -35,6 +35,10 @@ def own_parts(scale, slope):
     return md.ProportionalIntensities(base, [scale], link=jnp.cosh)
 
 
+def template(name):
+    return Gate(jnp.zeros(2)) if name == "standardised" else own_parts(1.0, [0.0, 0.0])
+
+
 def nested():
     base = md.ProportionalIntensities(
         md.IPH(md.PH(ALPHA, S), T.Weibull(2.0)), [0.5], link="logistic"
@@ -67,7 +71,7 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_models(name):
-    loaded = md.load(FOLDER / f"{name}.json", template=own_parts(1.0, [0.0, 0.0]))
+    loaded = md.load(FOLDER / f"{name}.json", template=template(name))
     assert eqx.tree_equal(loaded, MODELS[name]())
 
 
@@ -109,5 +113,5 @@ def test_a_penalised_result_says_why_it_has_no_standard_errors():
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.json")), ids=lambda path: path.stem)
 def test_the_same_document_is_written_today(path, tmp_path):
-    md.save(md.load(path, template=own_parts(1.0, [0.0, 0.0])), tmp_path / "again.json")
+    md.save(md.load(path, template=template(path.stem)), tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())

@@ -26,7 +26,7 @@ _DISTINCT = 0.3
 _NEWS = 0.05
 # The limits of a default search: runs, and work in the unit of `_step_cost`.
 _MOST_RUNS = 320
-_BUDGET = 32.0
+_BUDGET = 19.0
 
 
 class Explorer:
@@ -101,7 +101,7 @@ class Explorer:
         return sum(run.steps for run in self.race.runs) * self._step_cost() > _BUDGET
 
     def _step_cost(self) -> float:
-        """Roughly the seconds of one step on one core. A clock would make results vary."""
+        """The seconds of one step on one core, if nothing is stiff. A clock would vary results."""
         chains = [p for p in self._space.counted.values() if p.kind != "start"]
         data, p = self._data, self._phases
         # Only a single chain with one start for all rows costs the same for any number of phases.
