@@ -1,5 +1,6 @@
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # The suite spends its time compiling small programs, which optimising would not repay.
 FLAGS = "--xla_backend_optimization_level=0"
@@ -9,5 +10,14 @@ os.environ.setdefault("XLA_FLAGS", FLAGS)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Drop programs between tests, before mdjax would do so inside one that counts compilations."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 32_000:
+        jax.clear_caches()
