@@ -117,6 +117,7 @@ def test_a_tail_that_the_model_cannot_follow_is_reported():
         (md.PH, stats.norm().pdf, {}, ValueError, "total mass of 0.5"),
         (md.PH, stats.expon().logpdf, {}, ValueError, "cannot be negative"),
         (md.DPH, stats.poisson(2).pmf, {}, ValueError, "starts at 0"),
+        (md.DPH, stats.poisson(2), {"fixed": ["alpha"]}, ValueError, "needs an atom"),
         (md.PH, np.exp, {"support": (2, 1)}, ValueError, "low < high"),
         (md.PH, stats.expon(), {"support": (0, 1)}, TypeError, "knows its own"),
         (md.PH, stats.expon(), {"weights": [1]}, TypeError, "takes no weights"),

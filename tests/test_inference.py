@@ -391,3 +391,12 @@ def test_which_transforms_contain_which():
     assert _contains(T.Loglogistic(), T.Pareto(3.0))
     assert not _contains(T.Pareto(), None)
     assert not _contains(T.Loglogistic(), T.Weibull())
+
+
+def test_one_phase_under_gev_has_the_three_parameters_of_the_gev_law():
+    y = np.append(stats.genextreme(-0.1, 4).ppf(np.linspace(0.02, 0.98, 30)), 0)
+    start, options = md.IPH(md.PH.init(1), T.GEV(4.0)), {"method": "em", "max_steps": 0, "tol": 0}
+    result = md.fit(start, y, **options)
+    assert result.num_parameters == 3 and "less 1 for a scale" in " ".join(result.summary().split())
+    with pytest.raises(ValueError, match="whether zero is an atom"):
+        md.select([start, md.PH([0.9], [[-1.0]])], y, **options)

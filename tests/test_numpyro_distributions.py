@@ -147,8 +147,63 @@ def test_truncation_reaches_the_far_tail():
     d = MatrixDistribution(exponential(2.0), entry=entry)
     np.testing.assert_allclose(d.cdf(y), q * np.ones(3), rtol=1e-9)
     np.testing.assert_allclose(biject_to(d.support)(jnp.zeros(3)), entry + 1)
-    with pytest.raises(NotImplementedError, match="entry"):
-        _ = d.mean
+    np.testing.assert_allclose([d.mean - entry, d.variance], [[0.5] * 3, [0.25] * 3], rtol=1e-10)
+
+
+def test_truncated_counts_have_moments_and_keep_the_atom_at_entry_zero():
+    model, entry, y = families.build("DPH", [0.5, 0.3]), np.array([0, 1, 7]), np.arange(400)
+    powers = [np.linalg.matrix_power(np.array(model.S), n) for n in y[:-1]]
+    mass = np.append(0.2, np.array(model.alpha) @ powers @ (1 - np.sum(model.S, 1)))
+    weights = mass * ((y > entry[:, None]) | (entry[:, None] == 0))
+    mean, square = (weights @ y**k / weights.sum(1) for k in (1, 2))
+    d = MatrixDistribution(model, entry=entry)
+    np.testing.assert_allclose([d.mean, d.variance], [mean, square - mean**2], rtol=1e-10)
+
+
+def test_a_truncated_lomax_is_a_lomax_and_may_lack_moments():
+    entry = np.array([0.0, 3.0, 1e100])
+
+    def moments(rate):
+        model = md.IPH(md.PH([0.8], -rate * np.eye(1)), md.transforms.Pareto(2.0))
+        d = MatrixDistribution(model, entry=entry)
+        return d.mean, d.variance
+
+    moments = jax.jit(jax.value_and_grad(lambda r, f=moments: (f(r)[0][1], f(r)), has_aux=True))
+    (_, (mean, variance)), slope = moments(4.0)
+    share, scale = np.array([0.8, 1, 1]), 2 + entry
+    np.testing.assert_allclose(mean, entry + share * scale / 3, rtol=1e-9)
+    np.testing.assert_allclose(variance, (share / 3 - share**2 / 9) * scale**2, rtol=1e-9)
+    np.testing.assert_allclose(slope, -5 / 9, rtol=1e-9)
+    assert np.isinf(moments(1.5)[0][1][1]).all() and np.isinf(moments(0.5)[0][1]).all()
+
+
+@pytest.mark.parametrize("name", ["GEV", "regression"])
+def test_truncated_moments_match_quadrature(name):
+    if name == "GEV":
+        model = md.IPH(exponential(1.0), md.transforms.GEV(1.0, 2.0, -0.25))
+        known, entry = stats.genextreme(0.25, 1, 2), np.array([-INF, 0.0, 8.0])
+    else:
+        base = md.IPH(exponential(1.0), md.transforms.Weibull(2.0))
+        model = md.ProportionalIntensities(base, [np.log(4)]).given([1.0])
+        known, entry = stats.weibull_min(2, scale=0.5), np.array([0.0, 0.3, 2.0])
+
+    def expect(function, low):
+        return known.expect(function, lb=max(low, -40), epsabs=0) / known.sf(low)
+
+    mean = [expect(lambda y: y, low) for low in entry]
+    variance = [expect(lambda y, m=m: (y - m) ** 2, e) for m, e in zip(mean, entry, strict=True)]
+    d = MatrixDistribution(model, entry=entry)
+    np.testing.assert_allclose([d.mean, d.variance], [mean, variance], rtol=1e-7)
+
+
+def test_a_truncated_joint_model_says_that_it_has_no_moments():
+    with pytest.raises(NotImplementedError, match=r"multivariate.*entry"):
+        _ = MatrixDistribution(families.build("MPH"), entry=[1.0, 1.0]).mean
+
+
+def test_an_atom_too_small_to_show_in_alpha_is_in_the_support():
+    count = md.DPH([1 - 1e-9], [[0.5]])
+    assert MatrixDistribution(count + count).support(0)
 
 
 def test_truncated_joint_draws_match_rejection():

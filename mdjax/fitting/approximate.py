@@ -14,10 +14,9 @@ from mdjax.fitting.fit import fit
 from mdjax.fitting.nodes import LogDensity, Nodes
 from mdjax.fitting.result import FitResult
 from mdjax.fitting.space import to_precision
-from mdjax.models.base import Model, check_model, settled
-from mdjax.models.freedom import may_have_atom
+from mdjax.models.base import Distribution, Model, check_model
+from mdjax.models.freedom import Fixed, free_parameters, may_have_atom
 from mdjax.models.support import Support
-from mdjax.models.univariate import Univariate
 
 OBJECTIVE = "negative Kullback-Leibler divergence"
 # The mass at either end that the fit leaves out, and that the reported divergence does.
@@ -57,7 +56,7 @@ def approximate(
         (2.0, 0.1159)
     """
     check_model(model)
-    if not isinstance(model, Univariate):
+    if not isinstance(model, Distribution) or model._support.variables is not None:
         raise TypeError(f"model must be a PH, an IPH or a DPH, got {type(model).__name__}")
     for name in set(options).intersection(_OF_DATA):
         raise TypeError(f"approximate takes no {name}: the distribution stands for the data")
@@ -66,9 +65,8 @@ def approximate(
     if model._support.discrete and points.y[0] > 0:
         finer = Nodes(*(part[finer.y > 0] for part in finer))
     elif model._support.discrete and not may_have_atom(model):
-        with jax.enable_x64(True):
-            alpha, atom = np.asarray(model._law().alpha, float), points.weights[0]
-            model = settled(model._with_start(alpha / alpha.sum() * (1 - atom), atom))  # type: ignore[arg-type]
+        model = _with_atom(model, float(points.weights[0]), options.get("fixed"))
+
     penalty = options.get("penalty")
     if callable(penalty):
         options["penalty"] = lambda candidate: _SAMPLE * penalty(candidate)
@@ -97,6 +95,22 @@ def approximate(
         _data=result._data._replace(weights=points.weights),
         _penalty=penalty,
     )
+
+
+def _with_atom(model: Distribution, mass: float, fixed: Fixed) -> Distribution:
+    """The start of the fit, with room for the mass of a count at zero."""
+    with jax.enable_x64(True):
+        model = jax.device_get(to_precision(model)._with_atom(mass))
+        start, held = (
+            next(p for p in free_parameters(model, names).values() if p.kind == "start")
+            for names in (None, fixed)
+        )
+    if (start.free != held.free).any():
+        raise ValueError(
+            "distribution has mass at zero, which needs an atom, but `fixed` holds an alpha that "
+            "sums to 1; free it, or start from an alpha that leaves room for the atom"
+        )
+    return model
 
 
 def _rules(distribution: Any, kind: Support, support: Any) -> tuple[Nodes, Nodes]:

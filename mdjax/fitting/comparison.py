@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from mdjax.data import merge_ties
-from mdjax.fitting.inference import fitted_parameters
+from mdjax.fitting.inference import fits_module, fitted_parameters
 from mdjax.fitting.information import one_row
-from mdjax.fitting.report import layers, phases_of, title, transforms_of
+from mdjax.fitting.report import phases_of, title, transforms_of
 from mdjax.fitting.result import FitResult
 from mdjax.fitting.space import to_precision
 from mdjax.models.parameters import Numbers, Parameters, Rows, leaf_parameters, with_leaves
@@ -62,7 +62,7 @@ def compare(results: Iterable[FitResult] | Mapping[Any, FitResult]) -> "pd.DataF
     named = dict(results) if isinstance(results, Mapping) else dict(enumerate(results))
     if not named:
         raise ValueError("results is empty; give at least one fit")
-    _check_comparable({f"results[{name!r}]": result for name, result in named.items()})
+    check_comparable({f"results[{name!r}]": result for name, result in named.items()})
     fits = list(named.values())
 
     def column(name: str) -> np.ndarray:
@@ -101,7 +101,7 @@ def likelihood_ratio_test(small: FitResult, large: FitResult) -> LikelihoodRatio
     from scipy.special import chdtrc
 
     both = {"small": small, "large": large}
-    _check_comparable(both)
+    check_comparable(both)
     if small.objective != "log-likelihood":
         raise ValueError(f"these fits maximised a {small.objective}, so they have no such test")
     for name in (name for name, result in both.items() if result._penalty is not None):
@@ -125,7 +125,8 @@ def likelihood_ratio_test(small: FitResult, large: FitResult) -> LikelihoodRatio
     return LikelihoodRatio(statistic, added, float(chdtrc(added, max(statistic, 0))))
 
 
-def _check_comparable(results: dict[str, Any]) -> None:
+def check_comparable(results: dict[str, Any]) -> None:
+    """Refuse named results whose objectives do not measure the same thing."""
     for name, result in results.items():
         if not isinstance(result, FitResult):
             raise TypeError(f"{name} must be a result of md.fit, got {type(result).__name__}")
@@ -173,12 +174,13 @@ def _check_nested(small: FitResult, large: FitResult) -> list[str]:
         return ValueError(f"small is not nested in large: {reason}. Use md.compare")
 
     inner, outer = fitted_parameters(small), fitted_parameters(large)
-    larger = {type(layer): layer for layer in layers(large.model)}
-    for layer in layers(small.model)[:-1]:
+    larger = {type(layer): layer for layer in large.model._layers()}
+    for layer in small.model._layers()[:-1]:
         if type(layer) not in larger:
             raise refuse(f"only small is a {type(layer).__name__}")
-        if getattr(layer, "link", None) != getattr(larger[type(layer)], "link", None):
-            raise refuse("their links differ")
+        for name, choice in layer._choices().items():
+            if choice != larger[type(layer)]._choices()[name]:
+                raise refuse(f"their {name}s differ")
     for name in _lacking(small, large):
         raise refuse(f"large lacks the covariate {name!r}")
     for name, p in outer.items():
@@ -194,7 +196,7 @@ def _check_nested(small: FitResult, large: FitResult) -> list[str]:
         return [f"the fits differ in their number of phases; {_NO_LAW}"]
     if _structure(inner) != _structure(outer):
         return [f"the fits differ in which entries of alpha or S are free; {_NO_LAW}"]
-    if any(name.startswith("gate.") and p.free.any() for name, p in (inner | outer).items()):
+    if fits_module(inner) or fits_module(outer):
         return [f"the weights of a module are not identified; {_NO_LAW}"]
     pairs = itertools.zip_longest(transforms_of(small.model), transforms_of(large.model))
     if not all(_contains(wide, narrow) for narrow, wide in pairs):

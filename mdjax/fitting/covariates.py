@@ -17,10 +17,10 @@ from mdjax.models.parameters import Numbers
 
 
 def on_scale(model: Any, summary: Summary, fixed: Fixed) -> Any:
-    """The start, ready for the scale of the covariates. A gate with held parts is left alone."""
+    """The start, ready for the scale of the covariates. A module with held parts is left alone."""
     if summary.center is None:
         return model
-    own = [p for name, p in free_parameters(model, fixed).items() if name.startswith("gate.")]
+    own = [p for p in free_parameters(model, fixed).values() if isinstance(p, Numbers) and p.opaque]
     if not own or not all(p.free.all() for p in own):
         return model
     return to_precision(model)._scaled_for(summary.center, summary.spread)

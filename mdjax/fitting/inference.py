@@ -67,6 +67,11 @@ def fitted_parameters(result: "FitResult") -> Parameters:
     return parameters
 
 
+def fits_module(parameters: Parameters) -> bool:
+    """Whether any weight of a user's module is free."""
+    return any(isinstance(p, Numbers) and p.opaque and p.free.any() for p in parameters.values())
+
+
 def estimates(parameters: Parameters, covariates: Sequence[str]) -> list[Estimate]:
     """The numbers that mean something on their own, as yet without standard errors."""
     return [
@@ -121,11 +126,7 @@ def check_level(level: Any) -> float:
 
 
 def _reported(parameters: Parameters) -> dict[str, Numbers]:
-    return {
-        name: p
-        for name, p in parameters.items()
-        if isinstance(p, Numbers) and not name.startswith("gate.")
-    }
+    return {name: p for name, p in parameters.items() if isinstance(p, Numbers) and not p.opaque}
 
 
 def _labels(name: str, p: Numbers, covariates: Sequence[str]) -> list[str]:
@@ -145,7 +146,7 @@ def _obstacle(result: "FitResult", parameters: Parameters) -> str:
         return reason
     if not np.isclose(result._data.weights.sum(), result.num_observations, rtol=1e-6, atol=0):
         return "this host holds only some of the rows"
-    if any(name.startswith("gate.") and p.free.any() for name, p in parameters.items()):
+    if fits_module(parameters):
         return 'a module was fitted as the gate; fit again with fixed=["gate"] to take it as known'
     if (count := count_free(parameters)) > MAX_COORDINATES:
         return f"the model has {count} parameters, and the Hessian takes at most {MAX_COORDINATES}"

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdjax.fitting.inference import estimates, fitted_parameters
+from mdjax.models.freedom import repeats
 from mdjax.models.parameters import Parameters, Rows
 
 if TYPE_CHECKING:
@@ -26,11 +27,6 @@ class Text(str):
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self)}</pre>"
-
-
-def layers(model: Any) -> list[Any]:
-    """A model, the base that it is built on, and so on down."""
-    return [model, *layers(model.base)] if hasattr(model, "base") else [model]
 
 
 def transforms_of(model: Any) -> list[Any]:
@@ -53,7 +49,7 @@ def phases_of(result: "FitResult") -> list[int]:
 
 def title(result: "FitResult") -> str:
     """As in ``ProportionalIntensities of IPH (Pareto), 6 phases``."""
-    words = " of ".join(type(layer).__name__ for layer in layers(result.model))
+    words = " of ".join(type(layer).__name__ for layer in result.model._layers())
     if transforms := transforms_of(result.model):
         words += f" ({', '.join(type(transform).__name__ for transform in transforms)})"
     sizes = list(dict.fromkeys(phases_of(result)))
@@ -133,6 +129,8 @@ def _breakdown(parameters: Parameters) -> str:
         group = ("rates" if p.kind == "rates" else "transitions") if chain else name.split(".")[0]
         counts[group] = counts.get(group, 0) + int(p.coordinates().sum())
     parts = [f"{group} {count}" for group, count in counts.items() if count]
+    if repeated := repeats(parameters):
+        parts.append(f"less {repeated} for a scale that rates and transform share")
     return f" ({', '.join(parts)})" if parts else ""
 
 

@@ -35,7 +35,8 @@ class FitResult:
         steps: The number of steps in ``trace``.
         method: The method that was used.
         num_observations: The sum of the weights.
-        num_parameters: The number of free parameters: the length of `to_unconstrained`'s vector.
+        num_parameters: The number of free parameters: the length of `to_unconstrained`'s vector,
+            less one for each GEV transform that is free to undo a change in the scale of ``S``.
         starts: How many runs were made.
         starts_at_best: How many of them ended within 0.01 of the best.
     """

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from mdjax.fitting.comparison import check_comparable
 from mdjax.fitting.fit import fit
 from mdjax.fitting.result import FitResult
 from mdjax.models.base import Model, check_model
@@ -35,5 +36,10 @@ def select(
             raise ValueError(f"models[{i}] has no likelihood, so it has no {criterion.upper()}")
     if len({model._support.discrete for model in candidates}) > 1:
         raise ValueError("models mixes discrete and continuous ones, whose criteria do not compare")
-    results = [fit(model, y, **keywords) for model in candidates]
+    results: list[FitResult] = []
+    for i, model in enumerate(candidates):
+        results.append(fit(model, y, **keywords))
+        # A zero is an atom to one model, and an ordinary value to one on the whole line.
+        if i:
+            check_comparable({"models[0]": results[0], f"models[{i}]": results[i]})
     return sorted(results, key=lambda result: getattr(result, criterion))

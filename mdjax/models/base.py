@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from mdjax._arrays import PublicModule, argument, compiled
+from mdjax._arrays import PublicModule, argument, as_float, compiled
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
 from mdjax.models import display
@@ -61,6 +61,14 @@ class Model(PublicModule):
         """The model with the transform of each variable replaced."""
         return self
 
+    def _layers(self) -> "list[Model]":
+        """The model, the one that it is a regression on, and so on down."""
+        return [self]
+
+    def _choices(self) -> dict[str, Any]:
+        """What sets the form of this layer and is no parameter, so that nested fits share it."""
+        return {}
+
     def _for_covariates(self, count: int) -> Self:
         """The model with neutral values for any coefficients that were not given."""
         return self
@@ -108,6 +116,11 @@ class Distribution(Model):
     @abc.abstractmethod
     def _with_start(self, alpha: Array, atom: Array) -> Self:
         """The same chains, started otherwise."""
+
+    def _with_atom(self, mass: float) -> Self:
+        """The same law above zero, with an atom of this mass."""
+        alpha = as_float(self._law().alpha)
+        return settled(self._with_start(alpha / alpha.sum() * (1 - mass), as_float(mass)))
 
     def _log_terms(self, events: Events, covariates: Array | None) -> Array:
         return self._law().log_events(events)

@@ -23,9 +23,9 @@ from mdjax.linalg.chain import DISCRETE, Chain, join
 from mdjax.models.base import Stored
 from mdjax.models.homogeneous import chain_rows, exit_rates
 from mdjax.models.joint import LinkedChains, fates
-from mdjax.models.multivariate import ONE_START, JointCounts, JointTimes, for_each
+from mdjax.models.multivariate import JointCounts, JointTimes, for_each
 from mdjax.models.parameters import Parameters, Values
-from mdjax.models.structures import check_count, draw
+from mdjax.models.structures import ONE_START, check_count, draw
 from mdjax.models.support import Support
 
 Ties = tuple[tuple[int, ...] | None, tuple[int, ...] | None]

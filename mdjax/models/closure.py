@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from mdjax._arrays import as_float, entry, is_traced, numbers, replace
-from mdjax.functional.checks import check_batch
+from mdjax.functional.checks import PRINTED, check_batch
 from mdjax.models import algebra
 from mdjax.models.dph import DPH
 from mdjax.models.iph import IPH
@@ -90,7 +90,7 @@ def mixture(models: Sequence[Family], weights: ArrayLike) -> Family:
         if (bad := ~(shares >= 0)).any():
             raise ValueError(f"{entry('weights', shares, bad)}, but they must be probabilities")
         total = shares.sum(-1, dtype=float)
-        if (bad := np.abs(total - 1) > 1e-5).any():
+        if (bad := np.abs(total - 1) > PRINTED).any():
             raise ValueError(
                 f"{entry('the sum of weights', total, bad)}, but it must be 1; divide them by it"
             )

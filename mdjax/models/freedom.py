@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from mdjax._arrays import argument, as_float, compiled, is_traced, replace
 from mdjax.models.base import AnyModel, Model, check_model
-from mdjax.models.homogeneous import Started
+from mdjax.models.homogeneous import shows_atom
 from mdjax.models.parameters import Numbers, Parameter, Parameters, Rows
 
 Fixed = str | Collection[str] | Mapping[str, Any] | None
@@ -42,20 +42,29 @@ def _described(model: Model) -> Parameters:
 
 def may_have_atom(model: Model) -> bool:
     """Whether zero may have mass: by an atom, by rewards of zero, or unseen under tracing."""
-    if is_traced(model) or model._objective != "log-likelihood":
-        return True
-    with jax.core.eval_context():
-        return bool(_has_atom(model))
-
-
-@compiled
-def _has_atom(model: Model) -> Array:
-    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Started))
-    return jnp.any(next(node for node in nodes if isinstance(node, Started))._atom_mass() > 0)
+    return is_traced(model) or model._objective != "log-likelihood" or shows_atom(model)
 
 
 def count_free(parameters: Parameters) -> int:
-    return sum(int(p.coordinates().sum()) for p in parameters.values())
+    """The independent entries, less one for each scale that a transform repeats."""
+    return sum(int(p.coordinates().sum()) for p in parameters.values()) - repeats(parameters)
+
+
+def repeats(parameters: Parameters) -> int:
+    """The number of chains whose scale is free, while their transform is free to undo it."""
+
+    def held_at_zero(name: str | None) -> bool:
+        return name is not None and not np.any(
+            parameters[name].free | (parameters[name].value != 0)
+        )
+
+    follows: dict[int, list[bool]] = {}
+    for p in parameters.values():
+        if isinstance(p, Numbers) and p.trade is not None:
+            able = bool(p.free.all()) or held_at_zero(p.trade.unless_zero)
+            follows.setdefault(p.trade.variable, []).append(able)
+    chains = (p for p in parameters.values() if isinstance(p, Rows) and p.kind == "rates")
+    return sum(bool(p.floating) and all(follows.get(p.variable, [False])) for p in chains)
 
 
 def to_unconstrained(

@@ -3,9 +3,10 @@
 from typing import Self
 
 import equinox as eqx
+import jax
 from jaxtyping import Array
 
-from mdjax._arrays import replace
+from mdjax._arrays import compiled, is_traced, replace
 from mdjax.linalg.chain import Chain, join, shortfall
 from mdjax.models.base import Model, Stored
 from mdjax.models.parameters import Rows
@@ -18,7 +19,7 @@ class Started(Model):
     _atom: eqx.AbstractVar[Stored | None]
 
     def _atom_mass(self) -> Array:
-        return shortfall(self.alpha, 1.0) if self._atom is None else self._atom.value
+        return _atom_mass(self.alpha, self._atom)
 
     def _start_rows(self) -> Rows:
         value = join(self.alpha, self._atom_mass()[..., None])[None]
@@ -29,6 +30,25 @@ class Started(Model):
 
     def _with_start_rows(self, value: Array) -> Self:
         return self._with_start(value[0, :-1], value[0, -1])
+
+
+def shows_atom(model: Model) -> bool:
+    """Whether some member of a batch can be seen to have an atom, which a traced start cannot."""
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Started))
+    start = next(node for node in nodes if isinstance(node, Started))
+    if is_traced(start.alpha, start._atom):
+        return False
+    with jax.core.eval_context():
+        return bool(_any_atom(start.alpha, start._atom))
+
+
+@compiled
+def _any_atom(alpha: Array, stored: Stored | None) -> Array:
+    return (_atom_mass(alpha, stored) > 0).any()
+
+
+def _atom_mass(alpha: Array, stored: Stored | None) -> Array:
+    return shortfall(alpha, 1.0) if stored is None else stored.value
 
 
 def exit_rates(S: Array, stored: Stored | None, discrete: bool) -> Array:

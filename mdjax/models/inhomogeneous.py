@@ -59,8 +59,8 @@ class Inhomogeneous(Distribution):
     def _parameters(self) -> Parameters:
         base, transforms = self._parts()
         parameters = base._parameters()
-        for name, transform in transforms.items():
-            parameters |= leaf_parameters(name, transform)
+        for j, (name, transform) in enumerate(transforms.items()):
+            parameters |= leaf_parameters(name, transform, j)
         return parameters
 
     def _with(self, values: Values) -> Self:

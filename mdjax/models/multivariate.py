@@ -14,9 +14,6 @@ from mdjax.models.base import Model
 from mdjax.models.rewards import check_rewards
 from mdjax.models.structures import check_count
 
-# The structures whose chain always starts in its first phase.
-ONE_START = ("coxian", "gerlang", "erlang")
-
 
 class Multivariate(Model):
     """A law of several variables, which lie on the last axis of every argument and result."""

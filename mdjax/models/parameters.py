@@ -4,7 +4,7 @@ EM, gradient fits, random starts, parameter counts, standard errors and priors a
 description, so none of them needs to know the family.
 """
 
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from mdjax._arrays import replace
+from mdjax.transforms import Transform
 
 Values = dict[str, Array]
 
@@ -46,6 +47,11 @@ class Rows(eqx.Module):
     def diagonal(self) -> np.ndarray:
         """The entries that are minus the sum of the others in their row."""
         return (np.eye(len(self.value), self.value.shape[1]) > 0) & (self.kind == "rates")
+
+    @property
+    def floating(self) -> Bool[Array, ""]:
+        """Whether the scale of the whole block is free."""
+        return (self.free | self.diagonal | (self.value == 0)).all() & ~self.closed.any()
 
     def restricted(self, held: np.ndarray | None = None) -> Self:
         """Mark what is free: all that is neither zero nor ``held``.
@@ -84,12 +90,31 @@ class Rows(eqx.Module):
         total = jnp.where(self.closed, self.value, -value.sum(1, keepdims=True))
         return jnp.where(self.diagonal, total, value)
 
+    def ratios(self, counts: Array, exposure: Array | float) -> Array:
+        """The weights of an M-step: events over their exposure, and zero where there is none."""
+        counts = self.tied_sum(jnp.where(self.diagonal, 0, jnp.maximum(counts, 0)))
+        exposure = self.tied_sum(jnp.broadcast_to(exposure, counts.shape))
+        exposed = self.free & (exposure > 0)
+        return jnp.where(exposed, counts / jnp.where(exposed, exposure, 1), 0)
+
     def tied_sum(self, x: Array) -> Array:
         """Each entry's sum over its tie."""
         if self.ties is None:
             return x
         ties = np.array(self.ties)
         return jax.ops.segment_sum(x.ravel(), ties, x.size)[ties].reshape(x.shape)
+
+
+class Trade(NamedTuple):
+    """Marks one of the numbers that, moved together, undo a change in the scale of a chain.
+
+    Attributes:
+        variable: The chain, as in `Rows`.
+        unless_zero: The parameter, if any, at whose value zero this one need not move.
+    """
+
+    variable: int
+    unless_zero: str | None
 
 
 class Numbers(eqx.Module):
@@ -101,12 +126,16 @@ class Numbers(eqx.Module):
             ``"logits"`` for rows of an intercept and one coefficient per covariate.
         unit: The size of a notable change in a real parameter.
         free: The entries that may move. Set by `restricted`.
+        opaque: They are weights of a user's module, which are not identified one by one.
+        trade: Set if they help to undo a change in the scale of a chain.
     """
 
     value: Array
     kind: Literal["real", "positive", "slopes", "logits"] = eqx.field(static=True, default="real")
     unit: Array | float = 1.0
     free: Array = None  # type: ignore[assignment]
+    opaque: bool = eqx.field(static=True, default=False)
+    trade: Trade | None = eqx.field(static=True, default=None)
 
     def restricted(self, held: np.ndarray | None = None) -> Self:
         return replace(self, free=np.ones(self.value.shape, bool) if held is None else ~held)
@@ -119,16 +148,30 @@ Parameter = Rows | Numbers
 Parameters = dict[str, Parameter]
 
 
-def leaf_parameters(prefix: str, module: PyTree) -> Parameters:
-    """The float arrays of a transform or a gate, named by their paths."""
-    positive = getattr(module, "positive", ())
-    units = module._units() if hasattr(module, "_units") else {}
+def leaf_parameters(prefix: str, module: PyTree, variable: int | None = None) -> Parameters:
+    """The float arrays of a transform or a gate, named by their paths.
+
+    ``variable`` is the chain whose time a transform gives.
+    """
+    known = isinstance(module, Transform)
+    positive, units = (module.positive, module._units()) if known else ((), {})
+    trades = {}
+    if variable is not None:
+        trades = {k: Trade(variable, z and f"{prefix}.{z}") for k, z in module._trades().items()}
+
+    def nested(node: Any) -> bool:
+        return known and node is not module and isinstance(node, Transform)
+
     found: Parameters = {}
-    for path, leaf in jax.tree.leaves_with_path(module):
-        if eqx.is_inexact_array(leaf):
-            name = _name(path)
-            kind: Any = "positive" if name.split(".")[0] in positive else "real"
-            found[f"{prefix}.{name}"] = Numbers(leaf, kind, units.get(name, 1.0))
+    for path, leaf in jax.tree.leaves_with_path(module, is_leaf=nested):
+        name = _name(path)
+        kind: Any = "positive" if name.split(".")[0] in positive else "real"
+        if nested(leaf):
+            found |= leaf_parameters(f"{prefix}.{name}", leaf)
+        elif eqx.is_inexact_array(leaf):
+            found[f"{prefix}.{name}"] = Numbers(
+                leaf, kind, units.get(name, 1.0), opaque=not known, trade=trades.get(name)
+            )
     return found
 
 

@@ -74,7 +74,5 @@ def em_step(model: Any, parameters: Any, y: Array, weights: Array) -> tuple[Any,
 
 def _maximised(rows: Rows, counts: Array, exposure: Any) -> Array:
     """Expected events over their exposure. A phase that is never visited stays as it is."""
-    counts = rows.tied_sum(jnp.where(rows.diagonal, 0, jnp.maximum(counts, 0)))
-    exposure = rows.tied_sum(jnp.broadcast_to(exposure, counts.shape))
-    ratio = jnp.where(rows.free & (exposure > 0), counts / jnp.where(exposure > 0, exposure, 1), 0)
+    ratio = rows.ratios(counts, exposure)
     return rows.from_weights(jnp.where(ratio.sum(1, keepdims=True) > 0, ratio, rows.value))

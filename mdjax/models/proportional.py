@@ -78,6 +78,9 @@ class ProportionalIntensities(Regression):
         own = () if self.coefficients is None else self.coefficients.shape[:-1]
         return jnp.broadcast_shapes(self.base._batch_shape, own)
 
+    def _choices(self) -> dict[str, Any]:
+        return {"link": self.link}
+
     def _log_rate(self, covariates: Array) -> Array:
         assert self.coefficients is not None
         score = jnp.sum(covariates * self.coefficients, -1)

@@ -66,6 +66,9 @@ class Regression(Model):
     def _support(self) -> Support:
         return self.base._support._replace(regression=True)
 
+    def _layers(self) -> list[Model]:
+        return [self, *self.base._layers()]
+
     def _log_terms(self, events: Events, covariates: Array | None) -> Array:
         assert covariates is not None
         return self._given(covariates)._log_terms(events, None)

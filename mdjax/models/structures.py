@@ -11,6 +11,8 @@ from mdjax._arrays import is_traced
 from mdjax.functional.checks import check_size
 
 STRUCTURES = ("general", "hyperexponential", "gerlang", "coxian", "gcoxian", "erlang")
+# The structures whose chain always starts in its first phase.
+ONE_START = ("coxian", "gerlang", "erlang")
 
 
 class Blocks(NamedTuple):
@@ -75,7 +77,7 @@ def draw(
         structure, np.eye(p, k=1)
     )
     leaves = last if structure.endswith("erlang") else np.ones(p)
-    starts = first if structure in ("gerlang", "erlang", "coxian") else np.ones(p)
+    starts = first if structure in ONE_START else np.ones(p)
 
     u = uniforms(key, stream, (p, p + exits + 2))
     alpha = starts * (0.5 + u[:, -1])

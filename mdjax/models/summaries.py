@@ -5,13 +5,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from mdjax._arrays import dot, replace
+from mdjax._arrays import as_float, dot, replace, with_value
 from mdjax.functional.law import Law, clock
 from mdjax.linalg.chain import Chain, Stage
 from mdjax.linalg.kernel import log_paths
 from mdjax.models.generating import expectation
 from mdjax.models.moments import many_starts, without_scale
-from mdjax.models.quadrature import Window, integrate
+from mdjax.models.quadrature import Scaled, Window, integrate
 from mdjax.models.quantiles import ABOVE, AT, BELOW, from_clock, log_chances, time_quantile
 from mdjax.transforms import Transform
 
@@ -101,6 +101,34 @@ def tail_mean(law: Law, q: Array) -> Array:
     part = _partial_mean(law, Window(time, transform.increasing))
     end = from_clock(transform, jnp.full((), jnp.inf if transform.increasing else 0, q.dtype))
     return _times(jnp.where(q == 1, end, part), scale / share)
+
+
+def mean_and_variance_beyond(law: Law, entry: Array) -> tuple[Array, Array]:
+    """Those of ``Y`` given ``Y > entry``. Ratios are taken in logarithms, for the far tail."""
+    law, scale = _unscaled(law)
+    alpha, (chain,), (transform,) = law.alpha, law.chains, law.transforms
+    entry = jnp.floor(entry) if chain.discrete else _times(entry, 1 / scale)
+    log_share = law.log_above(entry)
+    if transform is None:
+        # What is left after the entry is phase-type, and U commutes with the time before it.
+        time, once = jnp.maximum(entry, 0), _occupied(law)
+        alive = [[Stage(chain, time, jnp.ones_like(chain.exits)[..., None, :, :])]]
+        starts = once, _occupied(replace(law, alpha=once))
+        first, second = (jnp.exp(log_paths(start, alive) - log_share) for start in starts)
+        spread = 2 * second - chain.discrete * first - first**2
+        return (time + first) * scale, with_value(spread, jnp.maximum(spread, 0)) * scale**2
+
+    window = Window(jnp.maximum(clock(transform, entry), 0), transform.increasing)
+
+    def about(centre: Array | None, k: int) -> Array:
+        part = integrate(alpha, chain, transform, as_float(k), centre=centre, window=window)
+        fixed = lax.stop_gradient(log_share)
+        return Scaled(part.log_size - fixed, part.value * jnp.exp(fixed - log_share)).total()
+
+    mean = about(None, 1)
+    centre = jnp.where(endless := jnp.isinf(mean), 0, mean)
+    spread = about(centre, 2) + jnp.where(entry < 0, law.atom, 0) * centre**2
+    return _times(mean, scale), _times(jnp.where(endless, jnp.inf, spread), scale**2)
 
 
 def _unscaled(law: Law) -> tuple[Law, Array]:

@@ -142,8 +142,10 @@ class MatrixDistribution(dist.Distribution):
         return methods.apply(function, parts, self._depth, x, self._value_axes, options)
 
     def _moment(self, name: str) -> Array:
-        if self.entry is not None:
-            raise NotImplementedError(f"the {name} given an entry is not available; use draws")
+        if self.entry is not None and self.event_shape:
+            raise NotImplementedError(
+                f"a multivariate model has no {name} given an entry; estimate it from draws"
+            )
         return self._apply(methods.moment, as_float(0), name)
 
     def _check_variables(self, y: Any) -> None:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from mdjax._arrays import compiled, replace
 from mdjax.linalg.events import Events
 from mdjax.models.sampling import sample_law
+from mdjax.models.summaries import mean_and_variance_beyond
 from mdjax.numpyro.bounds import Bounds, log_given_entry, log_observed, open_entry
 from mdjax.numpyro.stacking import over_stack
 from mdjax.numpyro.truncated import beyond_entry
@@ -53,7 +54,10 @@ def icdf(model: Any, bounds: Bounds, q: Array) -> Array:
 
 
 def moment(model: Any, bounds: Bounds, like: Array, name: str) -> Array:
-    if name == "variance" and model._support.variables is not None:
+    if bounds.entry is not None:
+        both = mean_and_variance_beyond(model._law(), open_entry(model._support, bounds.entry))
+        value = both[name == "variance"]
+    elif name == "variance" and model._support.variables is not None:
         value = jnp.diagonal(model.covariance(), 0, -2, -1)
     else:
         value = getattr(model, name)()

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
 
-from mdjax._arrays import is_traced
 from mdjax.models.base import Distribution
+from mdjax.models.homogeneous import shows_atom
 from mdjax.numpyro.bounds import Bounds, signs
 
 
@@ -37,31 +37,22 @@ class LowerEnds(constraints.Constraint):
 
 def support_of(model: Distribution, bounds: Bounds) -> constraints.Constraint:
     """The support, as one of NumPyro's own constraints wherever there is one that fits."""
-    support = model._support
+    support, atom = model._support, shows_atom(model)
     signed, entry = signs(support), bounds.entry
     if entry is not None or bounds.upper is not None:
         lower = np.where(signed, -np.inf, 0) if entry is None else entry
         if bounds.upper is not None:
             each: Any = LowerEnds(lower, bounds.upper, bounds.censored, support.discrete)
         elif support.discrete:
-            each = constraints.integer_greater_than(lower + ((lower > 0) | (not has_atom(model))))
+            each = constraints.integer_greater_than(lower + ((lower > 0) | (not atom)))
         else:
             each = constraints.greater_than_eq(lower)
     elif support.discrete:
-        each = constraints.nonnegative_integer if has_atom(model) else constraints.positive_integer
+        each = constraints.nonnegative_integer if atom else constraints.positive_integer
     elif signed.all():
         each = constraints.real
     else:
-        each = constraints.nonnegative if has_atom(model) else constraints.positive
+        each = constraints.nonnegative if atom else constraints.positive
         if signed.any():
             each = constraints.cat([constraints.real if s else each for s in signed], -1)
     return each if support.variables is None else constraints.independent(each, 1)
-
-
-def has_atom(model: Distribution) -> bool:
-    """Whether the model can be seen to have an atom at zero, which a traced one cannot."""
-    alpha = model.alpha  # type: ignore[attr-defined]
-    if is_traced(alpha):
-        return False
-    alpha = np.asarray(alpha)
-    return bool((alpha.sum(-1) < 1 - 4 * alpha.shape[-1] * np.finfo(alpha.dtype).eps).any())

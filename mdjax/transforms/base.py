@@ -137,6 +137,13 @@ class Transform(PublicModule):
         """For real parameters, the size of a notable change, where that is not one."""
         return {}
 
+    def _trades(self) -> dict[str, str | None]:
+        """The parameters that, moved together, multiply the time by any constant, as `S` can.
+
+        Beside each is the parameter, if any, at whose value zero it need not move.
+        """
+        return {}
+
     def _guess(self, quantiles: np.ndarray, rng: np.random.Generator | None) -> Self | None:
         """Parameters for data with these quantiles (0, 10, 50, 90 and 100%), if any are known.
 

@@ -272,6 +272,10 @@ class GEV(Transform):
     def _units(self) -> dict[str, Array]:
         return {"mu": self.sigma, "xi": jnp.full_like(self.xi, 0.5)}
 
+    def _trades(self) -> dict[str, str | None]:
+        # c t is the map with mu + sigma (c^xi - 1) / xi and sigma c^xi.
+        return {"mu": None, "sigma": "xi"}
+
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
         least, low, middle, high, most = quantiles
         spread = (high - low) or (most - least) or abs(middle) or 1.0
