@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from mdjax._arrays import dot, with_value
+from mdjax.linalg.binary import power_of_two
 
 BACKENDS = ("uniformization", "pade", "jax", "ode")
 DISCRETE = "discrete"
@@ -77,13 +78,6 @@ def shortfall(terms: Float[Array, "*batch n"], total: float) -> Float[Array, "*b
     noise = (3 + terms.shape[-1] ** 0.5) * info.eps * (size / unit)[..., 0]
     exact = jnp.where(jnp.abs(exact) <= noise, 0, exact) * unit[..., 0]
     return with_value(total - terms.sum(-1), exact)
-
-
-def power_of_two(x: Array) -> Array:
-    """The largest power of two not above ``x >= 0``. It carries no derivative."""
-    info = jnp.finfo(x.dtype)
-    bits = lax.bitcast_convert_type(lax.stop_gradient(x), jnp.dtype(f"int{info.bits}"))
-    return lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, x.dtype)
 
 
 def reachable(S: Float[Array, "*batch p p"]) -> Bool[Array, "*batch p p"]:

@@ -80,7 +80,8 @@ def _expm(A: Float[Array, "p p"]) -> Float[Array, "p p"]:
     step = _pade_less_identity(A)
     excess = jnp.diagonal(step)
     start = (_off_diagonal(step), 1 + excess, excess)
-    (rest, diagonal, _), _ = repeat(_advance, squarings, (start, squarings.astype(A.dtype)), ())
+    state = start, squarings.astype(A.dtype)
+    rest, diagonal = repeat(_advance, squarings, state, (), lambda state, _: state[0][:2], ())
     result = rest + jnp.diag(diagonal)
     overflowed = jnp.abs(result) >= jnp.finfo(A.dtype).max
     result = jnp.where(overflowed, jnp.where(result > 0, jnp.inf, -jnp.inf), result)

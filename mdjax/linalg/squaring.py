@@ -6,14 +6,17 @@ The logarithms are only scale factors and carry no derivative. All of the deriva
 the divided rows, which is why repairing a logarithm changes no gradient.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from mdjax._arrays import dot, einsum, safe_log
+from mdjax.linalg.binary import exponent, two_to
 from mdjax.linalg.lookup import monomials
 from mdjax.linalg.loops import repeat
 from mdjax.linalg.step import Step, split
@@ -32,18 +35,15 @@ def log_paths(alpha: Array, steps: list[list[Step]], clocks: list[list[Clock]]) 
     n, p = len(clocks[0][0][0]), alpha.shape[-1]
     alpha = jnp.broadcast_to(alpha, (n, p)).T
     if len(steps) == 1:
-        log_mass, law = _follow(alpha, steps[0], clocks[0])
-        result = log_mass + safe_log(law[0])
-    else:
-        every_phase = jnp.repeat(jnp.eye(p, dtype=alpha.dtype), n, axis=1)
-        log_scale = jnp.zeros_like(alpha)
-        for branch, times in zip(steps, clocks, strict=True):
-            tiled = [(jnp.tile(t, p), None if c is None else jnp.tile(c, p)) for t, c in times]
-            log_mass, law = _follow(every_phase, branch, tiled)
-            alpha, log_scale = alpha * law.reshape(p, n), log_scale + log_mass.reshape(p, n)
-        shift, weighted = _weigh(alpha, log_scale)
-        result = shift + safe_log(weighted.sum(0))
-    return jnp.where(result <= _floor(result.dtype), -jnp.inf, result)
+        return _follow(alpha, steps[0], clocks[0], _end_path)
+    every_phase = jnp.repeat(jnp.eye(p, dtype=alpha.dtype), n, axis=1)
+    log_scale = jnp.zeros_like(alpha)
+    for branch, times in zip(steps, clocks, strict=True):
+        tiled = [(jnp.tile(t, p), None if c is None else jnp.tile(c, p)) for t, c in times]
+        log_mass, law = _follow(every_phase, branch, tiled, _end_stage)
+        alpha, log_scale = alpha * law.reshape(p, n), log_scale + log_mass.reshape(p, n)
+    shift, weighted = _weigh(alpha, log_scale)
+    return _read(shift, weighted.sum(0))
 
 
 def _floor(dtype: np.dtype) -> float:
@@ -75,16 +75,33 @@ def _normalise(log_mass: Array, vectors: Array) -> Laws:
 
 
 def _multiply(laws: Laws, power: Laws) -> Laws:
-    """Move each law by a power of the step, whose column ``i`` is the law from phase ``i``."""
-    log_mass = lax.stop_gradient(power.log_mass)
-    shift, weighted = _weigh(laws.law, log_mass[:, None])
+    """Move each law by a power of the step, whose column ``i`` is the law from phase ``i``.
+
+    The laws are scaled by powers of two, which costs a row no exponential and no division. They
+    are left with sums near one.
+    """
+    log_mass, law = lax.stop_gradient((power.log_mass, laws.law))
+    top = log_mass.max()
+    bits = (log_mass - top) / math.log(2)
+    whole = jnp.round(bits)
+    shift = _highest(whole[:, None], law)
+    gap = whole[:, None] - shift
     # In a long series both factors are tiny, and their product would underflow if left so.
-    log_mass, weighted = _normalise(laws.log_mass + shift, weighted)
-    return _normalise(log_mass, dot(power.law, weighted))
+    size = _highest(gap + exponent(law), law)
+    beyond = (law <= 0) & (gap - size > _ceiling(law.dtype) / math.log(2))
+    weighted = laws.law * two_to(jnp.where(beyond, 0, gap - size))
+    log_mass = jnp.maximum(laws.log_mass + top + (shift + size) * math.log(2), _floor(law.dtype))
+    return Laws(log_mass, dot(power.law * jnp.exp2(bits - whole), weighted))
+
+
+def _highest(values: Array, law: Array) -> Array:
+    """The largest of the values over the phases in use, or zero if there are none."""
+    highest = jnp.max(jnp.where(law > 0, values, -jnp.inf), 0)
+    return jnp.where(highest > -jnp.inf, highest, 0)
 
 
 def _square(power: Laws) -> Laws:
-    squared = _multiply(power, power)
+    squared = _normalise(*_multiply(power, power))
     # While most survive, what is lost is a sum of small terms of one sign. Taking the logarithm
     # from it keeps a slow leak alive beside fast rates.
     log_mass, law = lax.stop_gradient(power)
@@ -109,19 +126,6 @@ def _next_bit(state: tuple[Laws, Laws, Array], time: Array) -> tuple[Laws, Laws,
     return laws, _square(power), 2 * lax.stop_gradient(span)
 
 
-def _whole_steps(start: Array, step: Step, time: Array) -> Laws:
-    """``start E^k``, one bit of ``k`` at a time."""
-    time = lax.stop_gradient(time)
-    log_mass, law = _normalise(jnp.zeros_like(step.absorbed), step.matrix.T)
-    log_mass = jnp.where(step.absorbed < 0.5, jnp.log1p(-step.absorbed), log_mass)
-    power = Laws(lax.stop_gradient(_bury(log_mass, law)), law)
-    latest = time.max()
-    bits = jnp.where(latest > 0, jnp.frexp(latest)[1] - jnp.frexp(step.length)[1] + 1, 0)
-    state = Laws(jnp.zeros_like(time), start), power, step.length
-    laws, _, _ = repeat(_next_bit, bits, state, time)
-    return Laws(lax.stop_gradient(laws.log_mass), laws.law)
-
-
 def _fraction(terms: Float[Array, "m c n"], fraction: Array) -> tuple[Array, Array]:
     """``exp(-r) sum_m r^m terms[m]`` as a logarithm and a rest.
 
@@ -144,22 +148,48 @@ def _fraction(terms: Float[Array, "m c n"], fraction: Array) -> tuple[Array, Arr
     return log_lead - fraction, jnp.sum(terms * weights[:, None], 0)
 
 
-def _follow(law: Array, steps: list[Step], clocks: list[Clock]) -> Laws:
-    """Carry starting laws through a series of stages."""
-    total = jnp.zeros_like(clocks[0][0])
-    for step, (time, choice) in zip(steps, clocks, strict=True):
-        law = jnp.pad(law, ((0, len(step.matrix) - len(law)), (0, 0)))
-        log_mass, law = _whole_steps(law, step, time)
-        if choice is None:
-            terms, log_size = einsum("mic,in->mcn", step.series[0], law), step.log_size[0]
-        else:
-            chosen = choice == np.arange(len(step.series))[:, None, None]
-            terms = einsum("amic,ain->mcn", step.series, jnp.where(chosen, law, 0))
-            log_size = step.log_size[choice]
-        if len(terms) == 1:
-            log_rest, vectors = jnp.zeros_like(total), terms[0]
-        else:
-            log_rest, vectors = _fraction(terms, split(time, step.length)[1])
-        log_norm, law = _normalise(log_mass, vectors)
-        total = total + log_norm + log_size + log_rest
-    return Laws(total, law)
+def _follow(
+    law: Array, steps: list[Step], clocks: list[Clock], last: Callable[[PyTree, PyTree], Any]
+) -> Any:
+    """Carry starting laws through a series of stages, of which ``last`` ends the last."""
+    laws: Any = Laws(jnp.zeros_like(clocks[0][0]), law)
+    for index, (step, (time, choice)) in enumerate(zip(steps, clocks, strict=True), 1):
+        law = jnp.pad(laws.law, ((0, len(step.matrix) - len(laws.law)), (0, 0)))
+        latest = lax.stop_gradient(time).max()
+        bits = jnp.where(latest > 0, jnp.frexp(latest)[1] - jnp.frexp(step.length)[1] + 1, 0)
+        state = Laws(jnp.zeros_like(time), law), _first_power(step), step.length
+        finish = last if index == len(steps) else _end_stage
+        ending = laws.log_mass, step.series, step.log_size, split(time, step.length)[1], choice
+        laws = repeat(_next_bit, bits, state, lax.stop_gradient(time), finish, ending)
+    return laws
+
+
+def _first_power(step: Step) -> Laws:
+    log_mass, law = _normalise(jnp.zeros_like(step.absorbed), step.matrix.T)
+    log_mass = jnp.where(step.absorbed < 0.5, jnp.log1p(-step.absorbed), log_mass)
+    return Laws(lax.stop_gradient(_bury(log_mass, law)), law)
+
+
+def _end_stage(state: tuple[Laws, Laws, Array], ending: PyTree) -> Laws:
+    """After the whole steps of a stage, the rest of its time and its end."""
+    before, series, log_size, fraction, choice = ending
+    log_mass, law = _normalise(lax.stop_gradient(state[0].log_mass), state[0].law)
+    if choice is None:
+        terms, log_size = einsum("mic,in->mcn", series[0], law), log_size[0]
+    else:
+        chosen = choice == np.arange(len(series))[:, None, None]
+        terms = einsum("amic,ain->mcn", series, jnp.where(chosen, law, 0))
+        log_size = log_size[choice]
+    log_rest, vectors = (0.0, terms[0]) if len(terms) == 1 else _fraction(terms, fraction)
+    log_norm, law = _normalise(log_mass, vectors)
+    return Laws(before + log_norm + log_size + log_rest, law)
+
+
+def _end_path(state: tuple[Laws, Laws, Array], ending: PyTree) -> Array:
+    log_mass, law = _end_stage(state, ending)
+    return _read(log_mass, law[0])
+
+
+def _read(log_mass: Array, rest: Array) -> Array:
+    result = log_mass + safe_log(rest)
+    return jnp.where(result <= _floor(result.dtype), -jnp.inf, result)

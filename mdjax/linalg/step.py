@@ -17,7 +17,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from mdjax._arrays import dot, einsum, with_value
-from mdjax.linalg.chain import Chain, power_of_two, reachable
+from mdjax.linalg.binary import power_of_two
+from mdjax.linalg.chain import Chain, reachable
 from mdjax.linalg.pade import pade_step
 
 _STACK = 32
