@@ -46,9 +46,10 @@ def assert_close(found, wanted):
     np.testing.assert_allclose(found, wanted, rtol=1e-7, atol=1e-9)
 
 
-def test_gradients_mapped_over_parameters(expected):
+@pytest.mark.parametrize("rows", [72, 4001], ids=["matrices", "polynomials"])
+def test_gradients_mapped_over_parameters(expected, rows):
     directions, slopes, _ = expected
-    gradients = jax.jit(jax.vmap(jax.grad(log_density(72))))(POINTS)
+    gradients = jax.jit(jax.vmap(jax.grad(log_density(rows))))(POINTS)
     assert_close(np.einsum("cdi,ci->cd", directions, gradients), slopes[..., 0])
 
 
@@ -123,3 +124,29 @@ def test_a_likelihood_in_chunks_has_every_derivative():
     with table_only(True):  # no row here needs the slow path, which takes long to compile
         results = [jax.jit(lambda f=f: derivatives(f))() for f in (found, wanted)]
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-10), *results)
+
+
+def test_a_start_for_each_row_in_blocks_near_and_far():
+    # The rows fill several blocks unevenly, and only the last ones reach the second table.
+    y = np.geomspace(1e-2, 400, 20_003)
+    share, weights = np.random.default_rng(3).uniform(0.1, 0.9, (2, len(y)))
+    rates = np.array([0.02, 30.0])
+
+    def found(rates, share, y):
+        return weights @ md.PH(jnp.stack([share, 1 - share], 1), -jnp.diag(rates)).log_prob(y)
+
+    def wanted(rates, share, y):
+        densities = rates * jnp.exp(-rates * y[:, None])
+        return weights @ jnp.log(share * densities[:, 0] + (1 - share) * densities[:, 1])
+
+    with table_only(True):
+        results = [
+            jax.jit(jax.value_and_grad(f, (0, 1, 2)))(rates, share, y) for f in (found, wanted)
+        ]
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-10), *results)
+
+
+def test_a_gradient_through_more_squarings_than_are_kept():
+    rates, y = jnp.array([1.0, 3.0]), np.array([1e-3, 2.0**31, 1e12, 1e25])
+    slopes = jax.jacrev(lambda r: md.PH([0.5, 0.5], -jnp.diag(r)).log_prob(y))(rates)
+    np.testing.assert_allclose(slopes[1:, 0], 1 - y[1:], rtol=1e-12)

@@ -10,9 +10,12 @@ from support import reference
 import mdjax as md
 
 HARD = reference("hard_cases")
-# Up to 64 points are all served by squaring. More go to the table, and to squaring beyond it.
-FEW, MANY = 8, 72
-PATHS = pytest.mark.parametrize("rows", [FEW, MANY], ids=["squaring", "table"])
+# Up to 64 points are all served by squaring. More go to tables of matrices and, at 30 phases, some
+# hundreds to a table of polynomials. Both leave to squaring what lies beyond them.
+FEW, MANY, MOST = 8, 72, 400
+PATHS = pytest.mark.parametrize(
+    "rows", [FEW, MANY, MOST], ids=["squaring", "matrices", "polynomials"]
+)
 
 
 def logs(alpha, S, y, rows, methods=METHODS, expm="uniformization"):

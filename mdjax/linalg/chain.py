@@ -1,6 +1,6 @@
 """A Markov chain on transient phases, and the stages that probabilities are built from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -64,6 +64,11 @@ def join(*blocks: Array) -> Array:
     return jnp.concatenate([jnp.broadcast_to(b, (*shape, b.shape[-1])) for b in blocks], -1)
 
 
+def sum_noise(count: int, dtype: Any) -> float:
+    """How far rounding can move a sum of so many terms, relative to the largest."""
+    return (3 + count**0.5) * float(jnp.finfo(dtype).eps)
+
+
 def shortfall(terms: Float[Array, "*batch n"], total: float) -> Float[Array, "*batch"]:
     """``total - sum(terms)`` free of cancellation, and zero if it is only a few ulps."""
     info = jnp.finfo(terms.dtype)
@@ -75,7 +80,7 @@ def shortfall(terms: Float[Array, "*batch n"], total: float) -> Float[Array, "*b
     # The leading halves lie on one grid, so they add up without rounding.
     leading = jnp.round(fixed / grid) * grid
     exact = (total / unit[..., 0] - leading.sum(-1)) - (fixed - leading).sum(-1)
-    noise = (3 + terms.shape[-1] ** 0.5) * info.eps * (size / unit)[..., 0]
+    noise = sum_noise(terms.shape[-1], terms.dtype) * (size / unit)[..., 0]
     exact = jnp.where(jnp.abs(exact) <= noise, 0, exact) * unit[..., 0]
     return with_value(total - terms.sum(-1), exact)
 

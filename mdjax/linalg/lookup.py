@@ -4,8 +4,9 @@ Both are written term by term, which lets the compiler fuse the look-ups with th
 so both need a reverse pass of their own that adds into the table once per row.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +14,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from mdjax._arrays import dot
-from mdjax.linalg.rules import with_pullback
+from mdjax.linalg.blocks import over_blocks
+from mdjax.linalg.rules import largest, with_pullback
 
-# Numbers handled at a time: few enough to stay in the processor's cache.
-_BLOCK = 1 << 16
 # More terms than this would take too long to compile one by one.
 _UNROLLED = 48
 
@@ -41,28 +41,81 @@ def polynomial(
 
 @jax.custom_jvp
 def shared_polynomial(
-    series: Float[Array, "terms c"], x: Float[Array, " n"]
-) -> Float[Array, "n c"]:
-    """``sum_m series[m] x^m``."""
-    return dot(monomials(x[:, None], np.arange(len(series)), len(series)), series)
+    series: Float[Array, "c terms"], x: Float[Array, " n"]
+) -> Float[Array, "c n"]:
+    """``sum_m series[:, m] x^m``."""
+    terms = series.shape[1]
+    return dot(series, monomials(x[None], np.arange(terms)[:, None], terms))
 
 
 @shared_polynomial.defjvp
 def _shared_polynomial_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     series, x = primals
-    orders = np.arange(len(series))
-    weights = monomials(x[:, None], orders, len(series))
-    slopes = jnp.roll(series * orders.astype(x.dtype)[:, None], -1, 0)
-    change = dot(weights, tangents[0]) + dot(weights, slopes) * tangents[1][:, None]
-    return dot(weights, series), change
+    orders = np.arange(series.shape[1])
+    weights = monomials(x[None], orders[:, None], len(orders))
+    slopes = jnp.roll(series * orders.astype(x.dtype), -1, 1)
+    change = dot(tangents[0], weights) + dot(slopes, weights) * tangents[1]
+    return dot(series, weights), change
 
 
 def product(
-    table: Float[Array, "entries p q"], index: Int[Array, " n"], vector: Float[Array, "n q"]
+    tables: Sequence[Float[Array, "entries q p"]],
+    indices: Sequence[Int[Array, " n"]],
+    make: Callable[[PyTree, PyTree], Float[Array, "q block"]],
+    shared: PyTree,
+    rows: PyTree,
+    width: int,
 ) -> Float[Array, "n p"]:
-    """``table[index] @ vector``."""
-    like = jax.ShapeDtypeStruct((len(index), table.shape[1]), table.dtype)
-    return with_pullback(_multiply, _multiply_pullback, like, table, index, vector)
+    """``vector @ near[i] @ far[j]``, where ``make(shared, rows)`` has the vectors as its columns.
+
+    The vectors are made a block at a time, in both passes, with ``width`` numbers of scratch for
+    each row. ``make`` must not close over tracers. A square ``far`` must begin with the identity,
+    and is skipped in blocks that use no other entry.
+    """
+    (_, q, _), (_, _, p) = (table.shape for table in tables)
+
+    def if_far(j: Array, function: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
+        if p != q:
+            return function(x)
+        # Unlike a cond, a loop that does not run copies nothing.
+        return lax.fori_loop(0, jnp.minimum(largest(j), 1), lambda _, x: function(x), x)
+
+    def forward(tables: PyTree, indices: PyTree, shared: PyTree, rows: PyTree) -> Array:
+        def body(_: None, __: Array, block: PyTree) -> PyTree:
+            (i, j), rows = block
+            moved = _multiply(tables[0], i, make(shared, rows))
+            return None, if_far(j, lambda x: _multiply(tables[1], j, x.T), moved)
+
+        return over_blocks(body, None, indices[0], (indices, rows), max(width, q))[1]
+
+    def pullback(args: PyTree, cotangent: Array, wanted: PyTree) -> PyTree:
+        tables, indices, shared, rows = args
+        turned = [table.swapaxes(1, 2) for table in tables]
+
+        def body(totals: PyTree, cotangent: Array, block: PyTree) -> PyTree:
+            (i, j), rows = block
+            moving, still = eqx.partition((shared, rows), wanted[2:])
+            vectors, pull = jax.vjp(lambda m: make(*eqx.combine(m, still)), moving)
+
+            def back(level: int, index: Array, vectors: Array, carry: PyTree) -> PyTree:
+                total, cotangent = carry
+                if total is not None:
+                    total = _add_into(total, index, vectors[..., None] * cotangent[:, None])
+                return total, _multiply(turned[level], index, cotangent.T)
+
+            def back_far(carry: PyTree) -> PyTree:
+                return back(1, j, _multiply(tables[0], i, vectors), carry)
+
+            for_far, cotangent = if_far(j, back_far, (totals[0][1], cotangent))
+            for_near, cotangent = back(0, i, vectors.T, (totals[0][0], cotangent))
+            ((for_shared, for_rows),) = pull(cotangent.T)
+            return ([for_near, for_far], jax.tree.map(jnp.add, totals[1], for_shared)), for_rows
+
+        zeros = jax.tree.map(jnp.zeros_like, eqx.filter((tables, shared), (wanted[0], wanted[2])))
+        return over_blocks(body, zeros, cotangent, (indices, rows), max(width, q * q))
+
+    like = jax.ShapeDtypeStruct((len(indices[0]), p), tables[0].dtype)
+    return with_pullback(forward, pullback, like, list(tables), indices, shared, rows)
 
 
 def take(table: Array, index: Array) -> Array:
@@ -79,29 +132,10 @@ def _column(table: Array, index: Array, j: int) -> Array:
     return take(lax.index_in_dim(table, j, 1, keepdims=False), index)
 
 
-def blocks(rows: PyTree, width: int) -> PyTree:
-    """Rows in equal blocks, filled up with zeros."""
-    n = len(rows[0])
-    count = min(-(-n * width // _BLOCK), n)
-    size = -(-n // count)
-
-    def fill(x: Array) -> Array:
-        padding = [(0, count * size - n)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding).reshape(count, size, *x.shape[1:])
-
-    return jax.tree.map(fill, rows)
-
-
-def _add_into(table: Array, index: Array, update: Callable[..., Array], *rows: Array) -> Array:
-    """The sum of ``update(*rows)`` over the rows of each entry. A row of zeros must add nothing."""
-    rest = tuple(range(1, table.ndim))
-    numbers = lax.ScatterDimensionNumbers(rest, (0,), (0,))
-
-    def add(total: Array, block: PyTree) -> tuple[Array, None]:
-        index, *rows = block
-        return lax.scatter_add(total, index[:, None], update(*rows), numbers, mode=_IN_RANGE), None
-
-    return lax.scan(add, jnp.zeros_like(table), blocks((index, *rows), table[0].size))[0]
+def _add_into(table: Array, index: Array, rows: Array) -> Array:
+    """``table.at[index].add(rows)`` for indices known to be in range."""
+    numbers = lax.ScatterDimensionNumbers(tuple(range(1, table.ndim)), (0,), (0,))
+    return lax.scatter_add(table, index[:, None], rows, numbers, mode=_IN_RANGE)
 
 
 def _horner(table: Array, index: Array, x: Array) -> Array:
@@ -124,39 +158,24 @@ def _horner_pullback(args: PyTree, cotangent: Array, wanted: PyTree) -> list[Arr
     result = []
     if wanted[0]:
 
-        def update(x: Array, cotangent: Array) -> Array:
-            return monomials(x[:, None], np.arange(terms), terms) * cotangent[:, None]
+        def add(total: Array, cotangent: Array, block: PyTree) -> tuple[Array, None]:
+            powers = monomials(block[1][:, None], np.arange(terms), terms)
+            return _add_into(total, block[0], powers * cotangent[:, None]), None
 
-        result.append(_add_into(table, index, update, x, cotangent))
+        result.append(over_blocks(add, jnp.zeros_like(table), cotangent, (index, x), terms)[0])
     if wanted[2]:
         slopes = table[:, 1:] * np.arange(1, terms, dtype=table.dtype)
         result.append(_horner(slopes, index, x) * cotangent)
     return result
 
 
-def _multiply(table: Array, index: Array, vector: Array) -> Array:
-    columns = table.swapaxes(1, 2)
-    q = vector.shape[1]
-    if q > _UNROLLED:
+def _multiply(table: Array, index: Array, vectors: Float[Array, "q n"]) -> Float[Array, "n p"]:
+    if len(vectors) > _UNROLLED:
 
         def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
             return total + take(pair[0], index) * pair[1][:, None], None
 
-        zero = jnp.zeros((len(index), table.shape[1]), table.dtype)
-        return lax.scan(add, zero, (columns.swapaxes(0, 1), vector.T))[0]
-    terms = [
-        _column(columns, index, j) * lax.slice_in_dim(vector, j, j + 1, 1, 1) for j in range(q)
-    ]
+        zero = jnp.zeros((len(index), table.shape[2]), table.dtype)
+        return lax.scan(add, zero, (table.swapaxes(0, 1), vectors))[0]
+    terms = [_column(table, index, j) * row[:, None] for j, row in enumerate(vectors)]
     return sum(terms[1:], terms[0])
-
-
-def _multiply_pullback(args: PyTree, cotangent: Array, wanted: PyTree) -> list[Array]:
-    table, index, vector = args
-    result = []
-    if wanted[0]:
-        result.append(
-            _add_into(table, index, lambda c, v: c[..., None] * v[:, None], cotangent, vector)
-        )
-    if wanted[2]:
-        result.append(_multiply(table.swapaxes(1, 2), index, cotangent))
-    return result

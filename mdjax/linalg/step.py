@@ -89,12 +89,12 @@ def split(time: Array, length: Array) -> tuple[Array, Array]:
     return whole, (time - start) / length
 
 
-def powers(matrix: Float[Array, "p p"], count: int) -> tuple[Float[Array, "count p p"], Array]:
-    """The powers below ``count``, and the power ``count`` itself."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    last, stack = lax.scan(
-        lambda power, _: (_small_dot(power, matrix), power), identity, length=count
-    )
+def powers(
+    matrix: Float[Array, "p p"], count: int, start: Float[Array, "s p"] | None = None
+) -> tuple[Float[Array, "count s p"], Float[Array, "s p"]]:
+    """``start`` times the powers below ``count``, and times the power ``count`` itself."""
+    start = jnp.eye(len(matrix), dtype=matrix.dtype) if start is None else start
+    last, stack = lax.scan(lambda power, _: (_small_dot(power, matrix), power), start, length=count)
     return stack, last
 
 

@@ -4,9 +4,8 @@ Everything here is a sum of non-negative terms in plain arithmetic. It is theref
 unless a time lies beyond the table or the result underflows, and both show as a tiny result.
 """
 
-from functools import partial
+import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,6 +20,8 @@ Clock = tuple[Array, Array | None]  # a stage's time and choice, for each row
 
 # The most numbers in one table or one intermediate result.
 _BUDGET = 1 << 21
+# Up to this many rows times phases, a table of polynomials costs more than it saves.
+_SMALL = 10_000
 
 
 def log_paths(
@@ -35,16 +36,20 @@ def log_paths(
                 log_scale -= split(time, step.length)[1]
 
     if alpha.ndim == 1 and len(steps) == len(steps[0]) == 1:
-        total = _from_start(alpha, steps[0][0], *clocks[0][0])
+        step, (time, choice) = steps[0][0], clocks[0][0]
+        small = len(step.matrix) > 1 and len(time) * len(step.matrix) <= _SMALL
+        total = (_from_start_in_strides if small else _from_start)(alpha, step, time, choice)
     else:
-        product = alpha
+        factors = [] if alpha.ndim == 1 else [alpha]
         for branch, times in zip(steps, clocks, strict=True):
             vector = None
             for step, (time, choice) in zip(branch[::-1], times[::-1], strict=True):
                 vector = _from_each_phase(step, time, choice, vector)
             assert vector is not None
-            product = product * vector[:, : alpha.shape[-1]]
-        total = dot(product, jnp.ones(alpha.shape[-1], alpha.dtype))  # quicker than a short sum
+            factors.append(vector[:, : alpha.shape[-1]])
+        # A product with ones is quicker than a short sum.
+        weights = alpha if alpha.ndim == 1 else jnp.ones(alpha.shape[-1], alpha.dtype)
+        total = dot(math.prod(factors[1:], start=factors[0]), weights)
     trusted = total > jnp.finfo(total.dtype).tiny ** 0.45
     return jnp.log(jnp.where(trusted, total, 1)) + log_scale, trusted
 
@@ -100,37 +105,51 @@ def _from_each_phase(step: Step, time: Array, choice: Array | None, vector: Arra
 
     entries = _entries(len(time) // 16, p * p, time.dtype)
     index, fraction, inside = _locate(step, time, entries**2)
-
-    def within_step(fraction: Array, choice: Array | None, vector: Array | None) -> Array:
-        series = step.series.swapaxes(0, 1).reshape(terms, -1)
-        ends = lookup.shared_polynomial(series, fraction).reshape(-1, choices, p, c)
-        ends = ends[..., 0] if vector is None else jnp.sum(ends * vector[:, None, None, :c], -1)
-        if choice is None:
-            return ends[:, 0]
-        return lax.select_n(
-            jnp.broadcast_to(choice[:, None], ends[:, 0].shape), *ends.swapaxes(0, 1)
-        )
-
-    each = fraction, choice, vector
-    width = max(terms, choices * p * c)
-    if len(time) * width <= _BUDGET:
-        moved = within_step(*each)
-    else:
-        parts = lax.map(jax.checkpoint(lambda part: within_step(*part)), lookup.blocks(each, width))
-        moved = parts.reshape(-1, p)[: len(time)]
-    moved = jnp.where(inside[:, None], moved, 0)
-    table = _whole_steps(identity, step.matrix, identity, entries)
-    moved = lookup.product(table, index & (entries - 1), moved)
     strides = lax.div(index, jnp.int32(entries))
-    last = dot(table[-1], step.matrix), dot(lax.stop_gradient(table).sum(0), step.absorbed)
-    far = jax.checkpoint(partial(_in_strides, entries))
-    return lax.cond(largest(strides) > 0, far, lambda *args: args[-1], *last, strides, moved)
+
+    def tabulate(matrix: Array) -> Array:
+        """Transposed powers, because rows multiply the table from the left."""
+        return _whole_steps(identity, matrix.T, identity, entries)
+
+    near = tabulate(step.matrix)
+    stride = _repaired(dot(near[-1].T, step.matrix), near, step)
+    unused = jnp.broadcast_to(identity, near.shape)
+    far = lax.cond(largest(strides) > 0, tabulate, lambda _: unused, stride)
+    rows, width = (fraction, choice, vector, inside), max(terms, choices * p * c)
+    indices = index & (entries - 1), strides
+    return lookup.product((near, far), indices, _within_step, step.series, rows, width)
 
 
-def _in_strides(entries: int, matrix: Array, absorbed: Array, count: Array, vector: Array) -> Array:
-    """``matrix^count vector``, by a second table whose step is the whole length of the first."""
-    # Rounding has grown over the first table. Restoring each row's sum keeps it from growing on.
-    repair = jnp.where(absorbed < 0.5, (1 - absorbed) / matrix.sum(1), 1)
-    matrix = with_value(matrix, matrix * lax.stop_gradient(repair)[:, None])
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return lookup.product(_whole_steps(identity, matrix, identity, entries), count, vector)
+def _from_start_in_strides(alpha: Array, step: Step, time: Array, choice: Array | None) -> Array:
+    """``alpha exp(S time) end`` by two short tables, which reach further than one long one."""
+    choices, terms, p, _ = step.series.shape
+    near_entries, far_entries = (64, 256) if jnp.finfo(time.dtype).bits == 64 else (16, 64)
+    index, fraction, inside = _locate(step, time, near_entries * far_entries)
+    near, stride = powers(step.matrix.T, near_entries)
+    start = jnp.pad(alpha, (0, p - len(alpha)))[None]
+    far = powers(_repaired(stride.T, near, step), far_entries, start)[0].swapaxes(1, 2)
+    indices = index & (near_entries - 1), lax.div(index, jnp.int32(near_entries))
+    rows, width = (fraction, choice, None, inside), max(terms, choices * p)
+    return lookup.product((near, far), indices, _within_step, step.series, rows, width)[:, 0]
+
+
+def _within_step(series: Array, rows: tuple) -> Float[Array, "p n"]:
+    """``exp(S fraction) end vector``, but for the factor ``exp(-fraction)``."""
+    fraction, choice, vector, inside = rows
+    choices, terms, p, c = series.shape
+    ends = lookup.shared_polynomial(jnp.moveaxis(series, 1, -1).reshape(-1, terms), fraction)
+    ends = ends.reshape(choices, p, c, -1)
+    ends = ends[:, :, 0] if vector is None else jnp.sum(ends * vector[:, :c].T, 2)
+    if choice is not None:
+        return jnp.where(inside, lax.select_n(jnp.broadcast_to(choice, ends[0].shape), *ends), 0)
+    return jnp.where(inside, ends[0], 0)
+
+
+def _repaired(stride: Array, near: Array, step: Step) -> Array:
+    """The power that follows a table of transposed powers, with each row's sum restored.
+
+    Rounding has grown over the first table, and this keeps it from growing on over the second.
+    """
+    absorbed = dot(step.absorbed, near.sum(0))
+    repair = jnp.where(absorbed < 0.5, (1 - absorbed) / stride.sum(1), 1)
+    return with_value(stride, stride * repair[:, None])
