@@ -56,6 +56,14 @@ def test_em_step_runs_under_jit_scan_and_vmap():
         assert_follows(md.PH(alpha, S * scale), STEPS["PH"]["after_20"])
 
 
+def test_em_step_has_a_gradient_where_a_phase_is_never_visited():
+    def rate(y):
+        return -md.em_step(md.PH([1.0, 0.0], np.diag([-1.0, -2.0])), y).S[0, 0]
+
+    # The step gives n / sum(y).
+    np.testing.assert_allclose(jax.grad(rate)(np.array([1.0, 3.0])), -2 / 16, rtol=1e-12)
+
+
 def test_em_step_refuses_a_row_of_no_probability():
     model, y, _ = case("DPH")
     with pytest.raises(ValueError, match="no probability"):

@@ -30,26 +30,26 @@ def curvature(problem: Problem, x: np.ndarray) -> Curvature | None:
     """The gradient and minus the Hessian at ``x``, or ``None`` if they are not finite."""
     # The kernel's slow path is compiled only if some row needs it.
     for lean in (True, False):
-        with table_only(lean):
-            found, _ = _along(problem, x, np.zeros_like(x))
-            if not found.undefined:
-                return _columns(problem, x, found) if np.isfinite(float(found.value)) else None
+        found, _ = _along(problem, x, np.zeros_like(x), lean)
+        if not found.undefined:
+            return _columns(problem, x, found, lean) if np.isfinite(float(found.value)) else None
     return None
 
 
 @compiled
-def _along(problem: Problem, x: Any, direction: Any) -> tuple[Evaluation, Point]:
-    found, change = jax.jvp(problem.evaluate, (x,), (direction,))
+def _along(problem: Problem, x: Any, direction: Any, lean: bool) -> tuple[Evaluation, Point]:
+    with table_only(lean):
+        found, change = jax.jvp(problem.evaluate, (x,), (direction,))
     return found, change.gradient
 
 
-def _columns(problem: Problem, x: np.ndarray, found: Evaluation) -> Curvature | None:
+def _columns(problem: Problem, x: np.ndarray, found: Evaluation, lean: bool) -> Curvature | None:
     index = _interior(problem, x, found)
     hessian = np.empty((len(index), len(index)))
     with Progress(None, len(index), "column") as progress:
         for k, coordinate in enumerate(index):
             direction = np.eye(1, len(x), coordinate)[0]
-            hessian[k] = np.asarray(_along(problem, x, direction)[1])[index]
+            hessian[k] = np.asarray(_along(problem, x, direction, lean)[1])[index]
             progress.update(k + 1, float(found.value))
     if not np.isfinite(hessian).all():
         return None

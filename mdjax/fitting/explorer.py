@@ -15,6 +15,7 @@ from mdjax.fitting.race import FIRST_LAP, Race
 from mdjax.fitting.sketch import Sketch
 from mdjax.fitting.space import to_precision
 from mdjax.fitting.start import template_point
+from mdjax.models.projections import directions
 
 # Runs are made in heats of this size, whatever the number of cores.
 _HEAT = 8
@@ -110,6 +111,6 @@ class Explorer:
         per_row = (0.15 if plain else 0.1 * p if continuous else 0.03 * p) * 1e-6
         calls = len(chains) * (1 + (data.upper is not None) + (data.entry is not None))
         if self._space.template._objective != "log-likelihood":
-            calls = 2 * data.y.shape[1] + 1  # one for each projection
+            calls = len(directions(data.y.shape[1]))
         fixed = (4e-4 if continuous else 2e-4) + 1e-7 * p**3 / 2
         return calls * (fixed + per_row * len(data.y))

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -58,8 +57,7 @@ class QuasiNewton(Algorithm):
         one, count = jnp.ones((), x.dtype), jnp.int32(0)
         line = _Line(x, one, one, one, one, count)
         recent = jnp.full(_WINDOW, -jnp.inf, x.dtype)
-        values = problem.space.values(x)
-        statistics = jax.tree.map(jnp.zeros_like, problem.space.statistics(values, values))
+        statistics = problem.space.no_statistics(x)
         return _Memory(x, x, statistics, one, self._blank(x), jnp.array(True), line, recent)
 
     def advance(self, problem: Problem, state: State, tolerance: Array) -> State:

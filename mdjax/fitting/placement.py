@@ -7,6 +7,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from mdjax.data import Observations
+from mdjax.fitting.problem import LEAST_CHUNK
 from mdjax.fitting.space import to_precision
 
 
@@ -72,10 +73,11 @@ class Hosts:
 
 def _capacity(rows: int) -> int:
     """The next size of the form ``11 * 2^k``, which keeps clear of round numbers of rows."""
-    size = 176
+    size = 352
     while size < rows:
-        size *= 2
-    step = size if size < 1 << 20 else size // 16  # spare rows must not double a large memory
+        # A pass skips whole chunks of spare rows, so beyond one chunk they cost only memory.
+        size *= 8 if LEAST_CHUNK <= size < 1 << 20 else 2
+    step = size if size < 1 << 21 else size // 16  # spare rows must not double a large memory
     return -(-rows // step) * step
 
 

@@ -19,6 +19,7 @@ from mdjax.models.base import Model
 from mdjax.models.parameters import Values
 
 Penalty = Callable[[Any], Any]
+LEAST_CHUNK = CHUNK // 8
 
 
 class Evaluation(NamedTuple):
@@ -132,7 +133,7 @@ class Problem(eqx.Module):
         def on_device(data: Observations, shared: tuple) -> PyTree:
             rows, model, unseen = shared
             # Chunks that hold only spare rows are skipped, so small ones waste less.
-            size = min(max(len(data.y) // 8, CHUNK // 8), CHUNK)
+            size = min(max(len(data.y) // 16, LEAST_CHUNK), CHUNK)
             total = over_chunks(lambda part: local(model, unseen, part), data, size, rows)
             return total if self.mesh is None else lax.psum(total, self.mesh.axis_names)
 

@@ -97,13 +97,16 @@ class Space(eqx.Module):
             exposure[name] = source.sum(1, keepdims=True)
         return Statistics(counts, exposure)
 
+    def no_statistics(self, x: Point) -> Statistics:
+        """An E-step that has seen nothing."""
+        values = self.values(x)
+        return jax.tree.map(jnp.zeros_like, self.statistics(values, values))
+
     def maximise(self, x: Point, statistics: Statistics) -> Point:
         """The M-step: events divided by exposure. A phase that is never visited stays as it is."""
         parts = self.split(x)
         for name, p in self.counted.items():
-            counts = p.tied_sum(jnp.maximum(statistics.counts[name], 0))
-            exposure = p.tied_sum(jnp.broadcast_to(statistics.exposure[name], counts.shape))
-            weights = jnp.where(p.free & (exposure > 0), counts / exposure, 0)
+            weights = p.ratios(statistics.counts[name], statistics.exposure[name])
             total = weights.sum(1, keepdims=True)
             visited = (total > 0) & (total < jnp.inf)
             parts[name] = jnp.where(visited, _directions(p, weights), parts[name])
@@ -138,7 +141,7 @@ class Space(eqx.Module):
         """The unit of time of each block of rates. A block with held entries keeps the user's."""
         typical = model._typical_time(self.summary.typical, self.summary.center)
         return {
-            name: jnp.where(_floating(p), typical[p.variable], 1)
+            name: jnp.where(p.floating, typical[p.variable], 1)
             for name, p in self.counted.items()
             if p.kind == "rates"
         }
@@ -160,11 +163,6 @@ class Space(eqx.Module):
         else:
             value = jnp.exp(x) if p.kind == "positive" else x * p.unit
         return jnp.where(p.free, value, p.value)
-
-
-def _floating(p: Rows) -> Array:
-    """Whether the scale of a whole block is free."""
-    return jnp.all(p.free | p.diagonal | (p.value == 0)) & ~jnp.any(p.closed)
 
 
 def _least(x: Array) -> float:

@@ -12,6 +12,7 @@ from mdjax.data import Observations, atom_rows
 from mdjax.fitting.placement import Hosts
 from mdjax.fitting.space import Point, Space, to_precision
 from mdjax.functional.checks import reaches
+from mdjax.linalg.chain import sum_noise
 from mdjax.models.base import Model, settled
 from mdjax.models.freedom import Fixed, free_parameters
 from mdjax.models.parameters import Parameters, Rows, Values
@@ -113,7 +114,7 @@ def finish(space: Space, x: Any) -> tuple[Model, np.ndarray]:
         if isinstance(p, Rows) and p.kind in ("rates", "steps"):
             value = values[name]
             size = -np.diagonal(value) if p.kind == "rates" else np.ones(len(value))
-            least = 8 * (3 + len(value) ** 0.5) * np.finfo(value.dtype).eps * size[:, None]
+            least = 8 * sum_noise(len(value), value.dtype) * size[:, None]
             exits = value[:, p.split :]
             trapped = ~reaches(value[:, : p.split], (exits >= least).any(1))
             extra = np.where(trapped[:, None] & np.asarray(p.free)[:, p.split :], least, 0)

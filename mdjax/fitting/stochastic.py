@@ -147,8 +147,7 @@ class StochasticEM(_Unguarded):
         return problem.evaluate(x, jnp.array(True), key)
 
     def _inner(self, problem: Problem, x: Point) -> Any:
-        values = problem.space.values(x)
-        return jax.tree.map(jnp.zeros_like, problem.space.statistics(values, values))
+        return problem.space.no_statistics(x)
 
     def _update(
         self, problem: Problem, x: Point, found: Evaluation, inner: Any, steps: Array

@@ -10,7 +10,7 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import ParameterFreeTransform
 
 from mdjax._arrays import argument, as_float, compiled
-from mdjax.linalg.chain import join, reachable, shortfall
+from mdjax.linalg.chain import join, reachable, shortfall, sum_noise
 
 
 class _Named(constraints.ParameterFreeConstraint):
@@ -144,7 +144,7 @@ def safe_rates(logs: Array) -> Array:
 
 def _least_exit(x: Array) -> float:
     """The smallest share of a row that still shows in its sum. Less would trap the chain."""
-    return 4 * (3 + x.shape[-1] ** 0.5) * float(jnp.finfo(x.dtype).eps)
+    return 4 * sum_noise(x.shape[-1], x.dtype)
 
 
 def _log_shares(x: Any) -> Array:
