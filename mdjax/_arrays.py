@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mdjax._containers import as_array, as_floats
 from mdjax._room import make_room
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -98,16 +99,14 @@ def numbers(name: str, value: Any) -> Any:
     if is_traced(value):
         return as_float(value)
     try:
-        array = np.asarray(value)
-        if array.dtype.kind not in "biufO" or (
-            array.dtype.kind == "O" and any(x is None or isinstance(x, str) for x in array.flat)
-        ):
-            raise TypeError
-        return array if array.dtype in (np.float32, np.float64) else array.astype(float)
+        array = as_array(value)
     except (TypeError, ValueError):
         raise TypeError(
             f"{name} must be real numbers in an array of regular shape, got {reprlib.repr(value)}"
         ) from None
+    if array.dtype == np.float32:
+        return array
+    return as_floats(name, array, functools.partial(_place, name))
 
 
 def argument(name: str, value: Any) -> Array:
@@ -118,5 +117,8 @@ def argument(name: str, value: Any) -> Array:
 def entry(name: str, values: np.ndarray, bad: np.ndarray) -> str:
     """The first bad entry, as in ``S[0, 1] is -2``."""
     index = tuple(int(i) for i in np.argwhere(bad)[0])
-    where = f"[{', '.join(map(str, index))}]" if index else ""
-    return f"{name}{where} is {values[index]:.9g}"
+    return f"{_place(name, index)} is {values[index]:.9g}"
+
+
+def _place(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if index else name

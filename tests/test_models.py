@@ -122,7 +122,7 @@ def test_invalid_parameters_are_refused(family, alpha, S, message):
         (lambda: md.PH.init(5000), ValueError, "5,000 phases"),
         (lambda: md.PH.init(2, key="one"), TypeError, "key must be"),
         (lambda: md.PH([1], [[-1]], expm="taylor"), ValueError, "uniformization"),
-        (lambda: md.PH(["a"], [[-1]]), TypeError, "alpha must be real"),
+        (lambda: md.PH(["a"], [[-1]]), TypeError, r"alpha\[0\] is text"),
         (lambda: md.PH.hyper_erlang([1, 2], rates=[1, 0]), ValueError, "positive"),
         (lambda: md.IPH(general("DPH"), md.transforms.Pareto()), TypeError, "md.PH"),
         (lambda: md.IPH(general(), "pareto"), TypeError, "Transform"),

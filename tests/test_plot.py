@@ -5,6 +5,7 @@ import sys
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from lifelines import KaplanMeierFitter
 from matplotlib import pyplot
@@ -194,6 +195,9 @@ def test_a_regression_result():
     assert md.plot.trace(result, log=True).get_yscale() == "log"
     with pytest.raises(ValueError, match="not as a formula"):
         md.plot.density(result, "y ~ kind", data=new)
+    frame = pd.DataFrame(new)
+    with pytest.raises(ValueError, match="different order"):
+        md.plot.density(result, frame.y[::-1], covariates=frame[["kind"]])
 
 
 def test_the_diagram_shows_every_way_that_matters():
@@ -214,6 +218,11 @@ def test_the_diagram_shows_every_way_that_matters():
         (lambda: md.plot.density([1.0, 2.0]), TypeError, "FitResult or an mdjax model"),
         (lambda: md.plot.density(RATE_2, margin=1), ValueError, "margin is 1"),
         (lambda: md.plot.density(RATE_2, [1.0], bins=[2, 1]), ValueError, "rising order"),
+        (
+            lambda: md.plot.density(RATE_2, [1.0], bins=np.arange(2, dtype="m8[D]")),
+            TypeError,
+            "unit",
+        ),
         (lambda: md.plot.density(RATE_2, [1.0], colour="red"), TypeError, "unknown keyword"),
         (lambda: md.plot.density(RATE_2, weights=[1.0]), TypeError, "needs y"),
         (lambda: md.plot.density(RATE_2, [-1.0]), ValueError, "negative"),

@@ -1,9 +1,5 @@
 """Lists, arrays, series and frames as arrays of numbers that can say where they are wrong."""
 
-import datetime
-import decimal
-import numbers
-import sys
 from collections.abc import Mapping
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -12,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mdjax._containers import as_array, as_floats, is_from
+
 MAX_ROWS = 10**8
 
 MISSING_REMEDY = "Remove or fill in the rows with missing values; none is dropped for you."
-_DURATIONS = "Convert them to numbers in a unit of your choice: x / np.timedelta64(1, 'D') for days"
-_POLARS_DURATIONS = "or x.dt.total_seconds() / 86400 in polars."
 
 
 class Argument(NamedTuple):
@@ -63,12 +59,6 @@ def first(mask: np.ndarray) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), np.shape(mask)))
 
 
-def is_from(library: str, value: Any, *classes: str) -> bool:
-    """``isinstance`` for a library's classes, without importing the library."""
-    module = sys.modules.get(library)
-    return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))
-
-
 def is_frame(value: Any) -> bool:
     """Whether this is a pandas or polars frame, or a mapping of columns."""
     return isinstance(value, Mapping) or any(
@@ -92,18 +82,35 @@ def check_size(name: str, value: Any) -> None:
 def check_alignment(arguments: Mapping[str, Any]) -> None:
     """Refuse pandas arguments that pair up differently by label and by position."""
     indexes = {
-        name: value.index
+        label: part.index
         for name, value in arguments.items()
-        if is_from("pandas", value, "Series", "DataFrame")
+        for label, part in _parts(name, value).items()
+        if is_from("pandas", part, "Series", "DataFrame")
     }
     for (one, left), (other, right) in combinations(indexes.items(), 2):
-        comparable = len(left) == len(right) and left.nlevels == right.nlevels
-        if comparable and not left.equals(right) and left.isin(right).all():
+        if len(left) != len(right) or left.nlevels != right.nlevels or left.equals(right):
+            continue
+        shared = left.isin(right)
+        if shared.all():
             raise ValueError(
                 f"{one} and {other} have the same index labels in a different order, and rows "
                 f"are paired by position. Pass {other}.loc[{one}.index] to pair them by label, "
                 f"or {other}.to_numpy() to pair them as they stand."
             )
+        # Labels that only count the rows from 0 say nothing of where those rows came from.
+        if shared.any() and not any(np.array_equal(i, np.arange(len(i))) for i in (left, right)):
+            raise ValueError(
+                f"{one} and {other} share only some of their index labels, and rows are paired "
+                f"by position. Select the same rows for both, or pass {other}.to_numpy() to pair "
+                "them as they stand."
+            )
+
+
+def _parts(name: str, value: Any) -> dict[str, Any]:
+    """The columns of a mapping, or else the value itself, by the names that errors use."""
+    if isinstance(value, Mapping):
+        return {f"{name}[{label!r}]": column for label, column in value.items()}
+    return {name: value}
 
 
 def as_argument(name: str, value: Any, *, booleans: bool = True) -> Argument:
@@ -122,7 +129,7 @@ def as_argument(name: str, value: Any, *, booleans: bool = True) -> Argument:
     label = getattr(value, "name", None)
     columns = (label,) if isinstance(label, str) and label else ()
     try:
-        raw = _as_array(value)
+        raw = as_array(value)
     except jax.errors.TracerArrayConversionError:
         traced = jnp.asarray(value)
         if jnp.iscomplexobj(traced):
@@ -130,21 +137,14 @@ def as_argument(name: str, value: Any, *, booleans: bool = True) -> Argument:
         return Argument(name, traced.astype(jnp.result_type(float)))
     except ValueError as error:
         raise ValueError(f"The rows of {name} differ in length. Pass a full table.") from error
-    if raw.ndim == 0 and raw.dtype == object and not _is_number(raw.item()):
-        raise TypeError(
-            f"{name} must be a list, array, series or frame of numbers, not {type(value).__name__}."
-        )
     argument = Argument(name, raw, columns)
     if raw.dtype == bool and raw.size and not booleans:
         raise TypeError(
             f"{argument.place((0,) * raw.ndim)} is a boolean, not a number. Flags of censoring "
             "go in censored."
         )
-    argument = argument._replace(values=_as_floats(argument))
-    missing = np.isnan(argument.values)
-    if np.ma.isMaskedArray(value):
-        missing = missing | np.ma.getmaskarray(value)
-    argument.refuse(missing, "is missing", MISSING_REMEDY)
+    argument = argument._replace(values=as_floats(name, raw, argument.place))
+    argument.refuse(np.isnan(argument.values), "is missing", MISSING_REMEDY)
     return argument
 
 
@@ -160,12 +160,13 @@ def _from_frame(name: str, frame: Any, booleans: bool) -> Argument:
     if not series:
         return Argument(name, np.empty((len(frame), 0)))
     if isinstance(frame, Mapping):
-        check_alignment({f"{name}[{label!r}]": column for label, column in series})
-        parts = [as_argument(f"{name}[{k!r}]", v, booleans=booleans) for k, v in series]
+        check_alignment({name: frame})
+        parts = [as_argument(k, v, booleans=booleans) for k, v in _parts(name, frame).items()]
     else:
         parts = [as_argument(name, _named(v, k), booleans=booleans) for k, v in series]
     shapes = {label: part.values.shape for (label, _), part in zip(series, parts, strict=True)}
-    if len(set(shapes.values())) > 1 or parts[0].values.ndim > 1:
+    lengths = {shape[:1] for shape in shapes.values()}
+    if len(lengths) > 1 or any(shape[1:] not in ((), (1,)) for shape in shapes.values()):
         raise ValueError(f"The columns of {name} must be vectors of one length, but have {shapes}.")
     stack = np.column_stack if all(part.concrete for part in parts) else jnp.column_stack
     labels = tuple(str(label) for label, _ in series)
@@ -174,61 +175,3 @@ def _from_frame(name: str, frame: Any, booleans: bool) -> Argument:
 
 def _named(series: Any, label: Any) -> Any:
     return series if isinstance(label, str) else series.rename(str(label))
-
-
-def _as_array(value: Any) -> np.ndarray:
-    if isinstance(value, range):
-        return np.arange(value.start, value.stop, value.step)
-    if is_from("polars", value, "Series") and value.dtype.is_numeric():
-        return value.cast(float).to_numpy()
-    if is_from("pandas", value, "Series", "Index") and value.dtype.kind in "iuf":
-        return value.to_numpy(dtype=float, na_value=np.nan)
-    array = np.asarray(value)
-    if array.dtype.kind in "US" and isinstance(value, list | tuple):
-        # NumPy turns the numbers beside a text into text, which would hide the row at fault.
-        return np.asarray(value, dtype=object)
-    return array
-
-
-def _is_number(entry: Any) -> bool:
-    real = isinstance(entry, numbers.Real | decimal.Decimal | np.bool_)
-    return real and not isinstance(entry, np.timedelta64)
-
-
-def _as_floats(argument: Argument) -> np.ndarray:
-    raw = argument.values
-    if raw.dtype.names:
-        raise TypeError(f"{argument.name} is a record array. Pass its fields, or a frame.")
-    if raw.size == 0 or raw.dtype.kind in "biufV":
-        return raw.real.astype(float, copy=False)
-    if raw.dtype == object:
-        # One entry of each type is enough to judge it, which keeps long columns quick.
-        examples = dict(zip(map(type, raw.flat), raw.flat, strict=True))
-        if all(map(_is_number, examples.values())):
-            return raw.astype(float)
-    values = np.empty(raw.shape)
-    for index, entry in np.ndenumerate(raw):
-        if _is_number(entry) or (isinstance(entry, np.ndarray | jax.Array) and entry.ndim == 0):
-            values[index] = entry
-        elif entry is None or type(entry).__name__ in ("NAType", "NaTType", "MaskedConstant"):
-            values[index] = np.nan
-        else:
-            raise TypeError(f"{argument.place(index)} {_not_a_number(entry, argument.name)}")
-    return values
-
-
-def _not_a_number(entry: Any, name: str) -> str:
-    if isinstance(entry, datetime.timedelta | np.timedelta64):
-        return f"is a duration. {_DURATIONS}, {_POLARS_DURATIONS}"
-    if isinstance(entry, datetime.date | np.datetime64):
-        return f"is a date. Subtract a start to get durations. {_DURATIONS}, {_POLARS_DURATIONS}"
-    if isinstance(entry, str | bytes):
-        text = f"is text ({str(entry)!r})."
-        if name == "censored":
-            return f"{text} Pass booleans, such as status == 'alive'."
-        if name == "covariates":
-            return f"{text} Convert it to numbers, or for categories use a formula with data=."
-        return f"{text} Convert it to numbers, as with pandas.to_numeric."
-    if isinstance(entry, numbers.Complex):
-        return f"is complex ({entry}). Pass real numbers."
-    return f"is of type {type(entry).__name__}. Pass real numbers."

@@ -44,6 +44,11 @@ def per_value(name: str, value: Any, y: Argument) -> Argument:
             f"{name} has shape {shape}, which {cause}. It applies to each margin, so pass shape "
             f"{wanted}, a column for each variable."
         )
+    if argument.columns != y.columns and sorted(argument.columns) == sorted(y.columns):
+        raise ValueError(
+            f"{name} has the columns of y in a different order, and columns are paired by "
+            f"position. Pass {name}[{list(y.columns)}]."
+        )
     return _broadcast(argument, wanted)
 
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from mdjax.data.arguments import Argument, as_argument, is_frame, is_from
+from mdjax._containers import is_from
+from mdjax.data.arguments import Argument, as_argument, is_frame
 from mdjax.data.checks import covariate_matrix
 
 if TYPE_CHECKING:
@@ -99,11 +100,12 @@ class Encoding:
 
     def _rows_as_columns(self, new_data: Any) -> Any:
         """A frame's row, or a list of records, as a mapping of columns."""
-        if is_from("pandas", new_data, "Series"):
-            if any(label in self._inputs for label in new_data.index if isinstance(label, str)):
-                return {label: [value] for label, value in new_data.items()}
-            if (new_data.name,) == self._inputs:
-                return new_data.to_frame()
+        index = new_data.index if is_from("pandas", new_data, "Series") else ()
+        if any(label in self._inputs for label in index if isinstance(label, str)):
+            return {label: [value] for label, value in new_data.items()}
+        is_series = any(is_from(library, new_data, "Series") for library in ("pandas", "polars"))
+        if is_series and (new_data.name,) == self._inputs:
+            return new_data.to_frame()
         records = isinstance(new_data, list | tuple) and new_data
         if records and all(isinstance(row, Mapping) for row in new_data):
             labels = dict.fromkeys(label for row in new_data for label in row)

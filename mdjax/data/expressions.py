@@ -45,6 +45,19 @@ def _categories(data: Any, *arguments: Any, levels: Any = None, **keywords: Any)
     return C(data, *arguments, **keywords)
 
 
+def holds_times(values: Any) -> bool:
+    """Whether this is a column of durations or dates."""
+    kind = pd.api.types.infer_dtype(values) if np.ndim(values) == 1 else ""
+    return kind.startswith(("timedelta", "date"))
+
+
+def _on_numbers(transform: Any, *arguments: Any, **keywords: Any) -> Any:
+    """One of formulaic's transforms, which would count times in the unit that stores them."""
+    if arguments and holds_times(arguments[0]):
+        raise TypeError("it takes numbers")
+    return transform(*arguments, **keywords)
+
+
 # formulaic 1.2 defines exp10(x) as x ** 10.
 _BUILT_IN = {**vars(builtins), **TRANSFORMS, "C": _categories, "exp10": partial(np.power, 10.0)}
 
@@ -99,6 +112,8 @@ class Expression(ast.NodeTransformer):
         def bind(function: Any, call: int) -> Any:
             if not getattr(function, "__is_stateful_transform__", False):
                 return function
+            if any(function is built_in for built_in in TRANSFORMS.values()):
+                function = partial(_on_numbers, function)
             return partial(function, _state=state.setdefault(call, {}))
 
         names = _BUILT_IN | {name: self._context[name] for name in self.borrowed}

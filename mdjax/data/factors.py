@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from formulaic import FactorValues
 
+from mdjax._containers import DURATIONS
 from mdjax.data.arguments import Argument, as_argument, check_alignment
-from mdjax.data.expressions import Expression
+from mdjax.data.expressions import Expression, holds_times
 
 MAX_LEVELS = 1000
 
@@ -65,7 +66,11 @@ def evaluate(
     except Exception as error:
         for name in expression.columns:
             _refuse_numbers_as_text(name, columns[name])
-        raise ValueError(f"{label} cannot be evaluated: {type(error).__name__}: {error}") from error
+        message = f"{label} cannot be evaluated: {type(error).__name__}: {error}"
+        for name in expression.columns:
+            if holds_times(columns[name]):
+                message += f"\nColumn {name!r} holds durations or dates. {DURATIONS}"
+        raise ValueError(message) from error
     if isinstance(value, list | tuple):
         value = pd.Series(value, index=index if len(value) == len(index) else None)
     for part in _parts(value):

@@ -7,7 +7,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from mdjax.data.arguments import Argument, as_argument, check_alignment, check_size, is_from
+import numpy as np
+
+from mdjax._containers import is_from
+from mdjax.data.arguments import Argument, as_argument, check_alignment, check_size
 from mdjax.data.checks import covariate_matrix
 from mdjax.data.design import check_design
 from mdjax.data.encoding import Encoding, check_context
@@ -42,10 +45,7 @@ def read(
     check_context(context)
     for name, value in {"data": data, **given}.items():
         check_size(name, value)
-    sources = {"data": data}
-    if isinstance(data, Mapping):
-        sources = {f"data[{name!r}]": column for name, column in data.items()}
-    check_alignment(sources | given)
+    check_alignment({"data": data, **given})
 
     encoding = Encoding(())
     if data is None:
@@ -110,6 +110,12 @@ def _look_up(
         if not isinstance(value, Argument) and _names_in(value):
             columns = table.select([value] if isinstance(value, str) else value)
             found[name] = as_argument(name, columns, booleans=name not in ("y", "upper", "entry"))
+    found["y"] = as_argument("y", found["y"], booleans=False)
+    if (rows := len(np.atleast_1d(found["y"].values))) != len(table):
+        raise ValueError(
+            f"y has length {rows:,}, but data has {len(table):,} rows. Pass a value for each "
+            "row, or name a column as text, as in '0' for the label 0."
+        )
     return found, encoding
 
 

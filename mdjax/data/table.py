@@ -5,17 +5,12 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
-from mdjax.data.arguments import (
-    MISSING_REMEDY,
-    check_alignment,
-    check_size,
-    columns_of,
-    is_frame,
-    is_from,
-)
+from mdjax._containers import as_array, is_from
+from mdjax.data.arguments import MISSING_REMEDY, check_alignment, check_size, columns_of, is_frame
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _NAMES_SHOWN = 20
@@ -50,7 +45,8 @@ class Table:
             raise ValueError(no_such_column(name, self.names, self.argument))
         if self._counts[name] > 1:
             raise ValueError(f"{self.argument} has several columns named {name!r}. Rename them.")
-        series = _as_series(self._columns[name], self.index).rename(name)
+        column = _vector(f"{self.argument}[{name!r}]", self._columns[name])
+        series = _as_series(column, self.index).rename(name)
         missing = np.flatnonzero(series.isna())
         if len(missing):
             others = f", the first of {len(missing):,} such rows" if len(missing) > 1 else ""
@@ -78,11 +74,11 @@ class Table:
 
     def _shared_index(self) -> pd.Index:
         vectors = {name: v for name, v in self._columns.items() if pd.api.types.is_list_like(v)}
-        check_alignment({f"{self.argument}[{name!r}]": v for name, v in vectors.items()})
+        check_alignment({self.argument: vectors})
         lengths = {name: len(v) for name, v in vectors.items() if getattr(v, "ndim", 1)}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns of {self.argument} differ in length: {lengths}.")
-        labelled = [v.index for v in vectors.values() if isinstance(v, pd.Series)]
+        labelled = [v.index for v in vectors.values() if isinstance(v, pd.Series | pd.DataFrame)]
         if labelled:
             return labelled[0]
         return pd.RangeIndex(max(lengths.values(), default=1 if self.names else 0))
@@ -103,16 +99,28 @@ def _index_of(frame: Any) -> pd.Index:
     return frame.index if isinstance(frame, pd.DataFrame) else pd.RangeIndex(len(frame))
 
 
+def _vector(name: str, column: Any) -> Any:
+    """The one column of a table, or anything that is no table as it is."""
+    shape = getattr(column, "shape", ())
+    if len(shape) < 2:
+        return column
+    if shape[1:] != (1,):
+        raise ValueError(f"{name} has shape {shape}. Pass one column under each name.")
+    return columns_of(column)[0][1] if is_frame(column) else column[:, 0]
+
+
 def _as_series(column: Any, index: pd.Index) -> pd.Series:
     if is_from("polars", column, "Series"):
         # Through NumPy, because polars needs pyarrow for to_pandas.
         levels: Any = getattr(column.dtype, "categories", None)
         is_enum = is_from("polars", levels, "Series")
-        column = column.to_numpy()
+        column = as_array(column)
         if is_enum:
             column = pd.Categorical(column, categories=levels.to_list(), ordered=True)
     elif isinstance(column, pd.Series):
         column = column.array
+    elif isinstance(column, list | tuple) and column and isinstance(column[0], jax.Array):
+        column = as_array(column)
     elif hasattr(column, "__array_namespace__") and not np.ma.isMaskedArray(column):
         column = np.asarray(column)[()]
     return pd.Series(column, index=index)

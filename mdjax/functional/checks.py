@@ -25,7 +25,8 @@ def check_backend(expm: Any) -> str:
 
 def check_size(phases: int, what: str = "the model") -> None:
     if phases > MAX_PHASES:
-        raise ValueError(f"{what} would have {phases:,} phases; the limit is {MAX_PHASES:,}")
+        count = f"{phases:,}" if phases <= 10**15 else "over 10^15"
+        raise ValueError(f"{what} would have {count} phases; the limit is {MAX_PHASES:,}")
 
 
 def check_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
@@ -70,6 +71,10 @@ def check_start(alpha: Any, phases: int) -> Array:
 
 def check_matrix(name: str, S: Any, discrete: bool) -> Array:
     """A sub-intensity or sub-transition matrix from which absorption is certain."""
+    # Converting a large matrix of integers would take seconds.
+    shape: tuple[int, ...] = getattr(S, "shape", ())
+    if len(shape) > 1 and shape[-1] == shape[-2]:
+        check_size(shape[-1], name)
     S = numbers(name, S)
     if S.ndim < 2 or S.shape[-1] != S.shape[-2] or S.shape[-1] == 0:
         raise ValueError(f"{name} must be a square matrix, but it has shape {S.shape}")

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mdjax._arrays import numbers
 from mdjax.models.structures import check_count
 from mdjax.plot import canvas
 from mdjax.plot.fitted import Fitted
@@ -70,7 +71,7 @@ class Frame:
         seen, discrete = self.seen, self.fitted.discrete
         assert seen is not None
         if np.ndim(bins):
-            edges = np.asarray(bins, float)
+            edges = numbers("bins", bins).astype(float)
             if edges.ndim > 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
                 raise ValueError("bins must be a number of bins, or their edges in rising order")
             return np.unique(np.floor(edges)) if discrete else edges

@@ -7,6 +7,7 @@ import numpy as np
 
 from mdjax._arrays import is_traced
 from mdjax.data import Observations, read
+from mdjax.data.arguments import check_alignment
 from mdjax.fitting import approximate
 from mdjax.fitting.likelihood import for_data
 from mdjax.fitting.result import FitResult
@@ -96,6 +97,7 @@ def subject(source: Any, y: Any, margin: int | str, observations: dict[str, Any]
 def _new_rows(source: Any, y: Any, observations: dict[str, Any]) -> tuple[Observations, Any]:
     support, design = model_of(source)._support, None
     if support.regression and isinstance(source, FitResult):
+        check_alignment({"y": y, **observations, "context": None})
         observations = dict(observations)
         given = observations.pop("covariates", observations.get("data"))
         if given is None or (isinstance(y, str) and "~" in y):
