@@ -27,7 +27,8 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
 
     # A price that stands still is rounding, which a model with positive rewards cannot give.
-    moved = days[(days > 0).all(axis=1)]
+    # A missing value is kept, so that the fit reports it.
+    moved = days[(days != 0).all(axis=1)]
     print(f"The fit uses the {len(moved)} of {len(days)} days on which every price moved.\n")
     start = md.MPHStar.init(options.phases, variables=len(STOCKS))
     result = md.fit(start, STOCKS, data=moved, starts=options.starts)
