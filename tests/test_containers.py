@@ -2,6 +2,7 @@
 
 import datetime
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -119,3 +120,19 @@ def test_too_many_phases_are_refused_before_any_copy():
         md.PH([1], np.broadcast_to(-1, (10**6, 10**6)))
     with pytest.raises(ValueError, match=r"over 10\^15 phases"):
         md.order_statistic([md.PH.init(2)] * 40, 20)
+
+
+@pytest.mark.parametrize(
+    ("family", "S"),
+    [
+        (md.DPH, [[1 - 1e-7]]),
+        (md.PH, [[-1e4, 1e4], [1e4, -1e4 - 1e-3]]),
+        (md.PH, [[-1e50]]),
+        (md.PH, [[-1e-50]]),
+    ],
+)
+def test_a_matrix_that_needs_float64_says_so(family, S):
+    alpha = np.eye(len(S))[0]
+    assert_array_equal(family(alpha, S).S, S)
+    with jax.enable_x64(False), pytest.raises(ValueError, match=r"float32.*jax_enable_x64"):
+        family(alpha, S)

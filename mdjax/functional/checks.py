@@ -15,6 +15,7 @@ from mdjax.transforms import Transform
 MAX_PHASES = 1024
 # A sum that is too large by no more than this share is taken to come from printed rounding.
 PRINTED = 1e-5
+_X64 = 'first call jax.config.update("jax_enable_x64", True)'
 
 
 def check_backend(expm: Any) -> str:
@@ -88,6 +89,9 @@ def check_matrix(name: str, S: Any, discrete: bool) -> Array:
     else:
         check_entries(name, S, (S < 0) & ~diagonal, "rates off the diagonal cannot be negative")
         check_entries(name, S, (S >= 0) & diagonal, "the diagonal must be negative")
+        if (info := np.finfo(jnp.result_type(float))).bits == 32:
+            lost = diagonal & ((abs(S) > info.max) | (abs(S) < info.tiny))
+            check_entries(name, S, lost, f"float32 cannot hold it; change the unit, or {_X64}")
     noise = _noise(S)
     S = S.astype(float)
     total = S.sum(-1)
@@ -108,6 +112,11 @@ def check_matrix(name: str, S: Any, discrete: bool) -> Array:
         absorbed := reaches(S, exits > max(noise, _noise(np.zeros(p, jnp.result_type(float)))))
     ).all():
         phase = ", ".join(str(i) for i in np.argwhere(~absorbed)[0])
+        if reaches(S, exits > noise).all():
+            raise ValueError(
+                f"every exit that row {name}[{phase}] leads to is lost to rounding in float32, "
+                f"which JAX is set to; {_X64}"
+            )
         raise ValueError(
             f"the chain is never absorbed from row {name}[{phase}]: no path from that phase leads "
             f"to an exit. Let a row that it reaches sum to less than {int(discrete)}"
