@@ -21,8 +21,8 @@ sys.path.insert(0, str(TESTS))
 from exact import METHODS, exact_logs, padded, stiff_model  # noqa: E402
 
 BACKENDS = ("uniformization", "pade", "jax", "ode")
-# A call with few points is served by squaring alone, and one with many by the table first.
-ROWS = (8, 72)
+# A call with few points is served by squaring alone, and others by a short or a long table.
+ROWS = (8, 72, 1024)
 
 Case = tuple[Any, Any, Any, np.ndarray]
 
@@ -43,7 +43,7 @@ def relative(found: Any, expected: np.ndarray) -> np.ndarray:
 
 
 def errors(cases: list[Case], expm: str) -> np.ndarray:
-    """The error of each value, by the worse of the two paths."""
+    """The error of each value, by the worst of the paths."""
     found = []
     for alpha, S, y, expected in cases:
         model = md.PH(*padded(alpha, S, 8 if len(alpha) <= 8 else len(alpha)), expm=expm)

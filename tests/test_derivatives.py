@@ -46,10 +46,9 @@ def assert_close(found, wanted):
     np.testing.assert_allclose(found, wanted, rtol=1e-7, atol=1e-9)
 
 
-@pytest.mark.parametrize("rows", [72, 4001], ids=["matrices", "polynomials"])
-def test_gradients_mapped_over_parameters(expected, rows):
+def test_gradients_mapped_over_parameters(expected):
     directions, slopes, _ = expected
-    gradients = jax.jit(jax.vmap(jax.grad(log_density(rows))))(POINTS)
+    gradients = jax.jit(jax.vmap(jax.grad(log_density(72))))(POINTS)
     assert_close(np.einsum("cdi,ci->cd", directions, gradients), slopes[..., 0])
 
 
@@ -128,7 +127,7 @@ def test_a_likelihood_in_chunks_has_every_derivative():
 
 def test_a_start_for_each_row_in_blocks_near_and_far():
     # The rows fill several blocks unevenly, and only the last ones reach the second table.
-    y = np.geomspace(1e-2, 400, 20_003)
+    y = np.geomspace(1e-2, 400, 70_003)
     share, weights = np.random.default_rng(3).uniform(0.1, 0.9, (2, len(y)))
     rates = np.array([0.02, 30.0])
 

@@ -10,12 +10,9 @@ from support import reference
 import mdjax as md
 
 HARD = reference("hard_cases")
-# Up to 64 points are all served by squaring. More go to tables of matrices and, at 30 phases, some
-# hundreds to a table of polynomials. Both leave to squaring what lies beyond them.
-FEW, MANY, MOST = 8, 72, 400
-PATHS = pytest.mark.parametrize(
-    "rows", [FEW, MANY, MOST], ids=["squaring", "matrices", "polynomials"]
-)
+# Up to 64 points are all served by squaring. More go to the table, and to squaring beyond it.
+FEW, MANY = 8, 72
+PATHS = pytest.mark.parametrize("rows", [FEW, MANY], ids=["squaring", "table"])
 
 
 def logs(alpha, S, y, rows, methods=METHODS, expm="uniformization"):
@@ -89,6 +86,12 @@ def test_a_bad_entry_spoils_only_itself(rows):
         [np.nan, np.log1p(-np.exp(-1)), -np.inf, 0, -np.inf, 0],
     ]
     np.testing.assert_allclose(found, expected, rtol=1e-13)
+
+
+def test_the_longest_table_keeps_its_digits():
+    rates, y = np.array([1e-3, 0.9]), np.linspace(0, 1100, 2001)
+    found = md.PH([0.5, 0.5], -np.diag(rates)).log_prob(y)
+    assert error(found, np.log(np.exp(-rates * y[:, None]) @ rates / 2)) < 1e-12
 
 
 def test_a_series_of_a_hundred_phases():

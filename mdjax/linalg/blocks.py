@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 # Numbers handled at a time.
-_BLOCK = 1 << 16
+_BLOCK = 1 << 18
 
 
 def over_blocks(
@@ -34,8 +34,10 @@ def over_blocks(
         part, block = jax.tree.map(
             lambda x: lax.dynamic_slice_in_dim(x, start, size), (weights, rows)
         )
-        fresh = (start + jnp.arange(size) >= i * size).reshape(-1, *[1] * (part.ndim - 1))
-        return start, body(totals, jnp.where(fresh, part, 0), block)
+        if n % size:
+            fresh = start + jnp.arange(size) >= i * size
+            part = jnp.where(fresh.reshape(-1, *[1] * (part.ndim - 1)), part, 0)
+        return start, body(totals, part, block)
 
     def advance(done: Array, carry: PyTree) -> PyTree:
         # Backwards, so that the results of repeated rows are written over.

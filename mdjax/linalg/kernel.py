@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from mdjax.linalg import squaring, table
 from mdjax.linalg.chain import Chain, Stage
-from mdjax.linalg.loops import map_selected
+from mdjax.linalg.selection import map_selected
 from mdjax.linalg.step import prepare
 
 # Up to this many rows, a table would cost more than it saves.
@@ -76,7 +76,7 @@ def _log_rows(alpha: Array, branches: list[list[Stage]]) -> Array:
     times = [stage.time for branch in branches for stage in branch]
     usable = jnp.all(jnp.stack([(time >= 0) & (time < jnp.inf) for time in times]), 0)
     missing = jnp.any(jnp.stack([jnp.isnan(time) for time in times]), 0)
-    missing |= jnp.isnan(alpha.sum(-1))
+    missing |= jnp.isnan(table.row_sums(alpha))
     steps = [[prepare(stage.chain, stage.ends) for stage in branch] for branch in branches]
     clocks = [[(jnp.where(usable, s.time, 0), s.choice) for s in branch] for branch in branches]
     n = len(usable)
@@ -87,10 +87,11 @@ def _log_rows(alpha: Array, branches: list[list[Stage]]) -> Array:
         starts = (alpha, None) if alpha.ndim == 1 else (None, alpha)
         shared, rows = (starts[0], steps), (starts[1], clocks)
         chunk = int(np.clip(1 << (n // 8).bit_length(), _FEW_ROWS, 1024))
+        effort = jnp.where(usable & ~trusted, squaring.effort(steps, clocks), 0)
         rest = (
             jnp.nan
             if table_only.value
-            else map_selected(_squaring, usable & ~trusted, shared, rows, chunk, alpha.dtype)
+            else map_selected(_squaring, effort, shared, rows, chunk, alpha.dtype)
         )
         result = jnp.where(trusted, result, rest)
     for branch in branches:

@@ -4,7 +4,8 @@ Both are written term by term, which lets the compiler fuse the look-ups with th
 so both need a reverse pass of their own that adds into the table once per row.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,6 +17,8 @@ from jaxtyping import Array, Float, Int, PyTree
 from mdjax._arrays import dot
 from mdjax.linalg.blocks import over_blocks
 from mdjax.linalg.rules import largest, with_pullback
+
+Level = tuple[Float[Array, "entries p p"], Int[Array, " n"]]  # a table, and each row's entry
 
 # More terms than this would take too long to compile one by one.
 _UNROLLED = 48
@@ -59,9 +62,9 @@ def _shared_polynomial_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Ar
 
 
 def product(
-    tables: Sequence[Float[Array, "entries q p"]],
-    indices: Sequence[Int[Array, " n"]],
-    make: Callable[[PyTree, PyTree], Float[Array, "q block"]],
+    near: Level,
+    far: Level,
+    make: Callable[[PyTree, PyTree], Float[Array, "p block"]],
     shared: PyTree,
     rows: PyTree,
     width: int,
@@ -69,53 +72,57 @@ def product(
     """``vector @ near[i] @ far[j]``, where ``make(shared, rows)`` has the vectors as its columns.
 
     The vectors are made a block at a time, in both passes, with ``width`` numbers of scratch for
-    each row. ``make`` must not close over tracers. A square ``far`` must begin with the identity,
+    each row. ``make`` must not close over tracers. The far table must begin with the identity,
     and is skipped in blocks that use no other entry.
     """
-    (_, q, _), (_, _, p) = (table.shape for table in tables)
-
-    def if_far(j: Array, function: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
-        if p != q:
-            return function(x)
-        # Unlike a cond, a loop that does not run copies nothing.
-        return lax.fori_loop(0, jnp.minimum(largest(j), 1), lambda _, x: function(x), x)
+    tables, indices = zip(near, far, strict=True)
+    p = near[0].shape[1]
 
     def forward(tables: PyTree, indices: PyTree, shared: PyTree, rows: PyTree) -> Array:
         def body(_: None, __: Array, block: PyTree) -> PyTree:
             (i, j), rows = block
             moved = _multiply(tables[0], i, make(shared, rows))
-            return None, if_far(j, lambda x: _multiply(tables[1], j, x.T), moved)
+            return None, _if_far(lambda _, j, x: _multiply(tables[1], j, x.T), i, j, moved)
 
-        return over_blocks(body, None, indices[0], (indices, rows), max(width, q))[1]
+        return over_blocks(body, None, indices[0], (indices, rows), max(width, p))[1]
 
     def pullback(args: PyTree, cotangent: Array, wanted: PyTree) -> PyTree:
         tables, indices, shared, rows = args
-        turned = [table.swapaxes(1, 2) for table in tables]
+        turned = jax.tree.map(jnp.matrix_transpose, tables)
+
+        def back(level: int, index: Array, vectors: Array, total: Any, cotangent: Array) -> PyTree:
+            if total is not None:
+                total = _add_into(total, index, vectors[..., None] * cotangent[:, None])
+            return total, _multiply(turned[level], index, cotangent.T)
 
         def body(totals: PyTree, cotangent: Array, block: PyTree) -> PyTree:
-            (i, j), rows = block
+            ((for_near, for_far), for_shared), ((i, j), rows) = totals, block
             moving, still = eqx.partition((shared, rows), wanted[2:])
             vectors, pull = jax.vjp(lambda m: make(*eqx.combine(m, still)), moving)
 
-            def back(level: int, index: Array, vectors: Array, carry: PyTree) -> PyTree:
-                total, cotangent = carry
-                if total is not None:
-                    total = _add_into(total, index, vectors[..., None] * cotangent[:, None])
-                return total, _multiply(turned[level], index, cotangent.T)
+            def back_far(i: Array, j: Array, carry: PyTree) -> PyTree:
+                return back(1, j, _multiply(tables[0], i, vectors), *carry)
 
-            def back_far(carry: PyTree) -> PyTree:
-                return back(1, j, _multiply(tables[0], i, vectors), carry)
-
-            for_far, cotangent = if_far(j, back_far, (totals[0][1], cotangent))
-            for_near, cotangent = back(0, i, vectors.T, (totals[0][0], cotangent))
-            ((for_shared, for_rows),) = pull(cotangent.T)
-            return ([for_near, for_far], jax.tree.map(jnp.add, totals[1], for_shared)), for_rows
+            for_far, cotangent = _if_far(back_far, i, j, (for_far, cotangent))
+            for_near, cotangent = back(0, i, vectors.T, for_near, cotangent)
+            ((extra, for_rows),) = pull(cotangent.T)
+            return ((for_near, for_far), jax.tree.map(jnp.add, for_shared, extra)), for_rows
 
         zeros = jax.tree.map(jnp.zeros_like, eqx.filter((tables, shared), (wanted[0], wanted[2])))
-        return over_blocks(body, zeros, cotangent, (indices, rows), max(width, q * q))
+        return over_blocks(body, zeros, cotangent, (indices, rows), max(width, p * p))
 
-    like = jax.ShapeDtypeStruct((len(indices[0]), p), tables[0].dtype)
-    return with_pullback(forward, pullback, like, list(tables), indices, shared, rows)
+    like = jax.ShapeDtypeStruct((len(near[1]), p), near[0].dtype)
+    return with_pullback(forward, pullback, like, tables, indices, shared, rows)
+
+
+def _if_far(function: Callable[..., PyTree], i: Array, j: Array, x: PyTree) -> PyTree:
+    """``function(i, j, x)`` if some ``j`` is above zero, and else ``x``.
+
+    Unlike a cond, an idle loop copies nothing. Adding its counter, which is zero, keeps the
+    compiler from lifting the look-ups out of it.
+    """
+    count = jnp.minimum(largest(j), 1)
+    return lax.fori_loop(jnp.int32(0), count, lambda zero, x: function(i + zero, j + zero, x), x)
 
 
 def take(table: Array, index: Array) -> Array:
@@ -138,18 +145,26 @@ def _add_into(table: Array, index: Array, rows: Array) -> Array:
     return lax.scatter_add(table, index[:, None], rows, numbers, mode=_IN_RANGE)
 
 
-def _horner(table: Array, index: Array, x: Array) -> Array:
-    def extend(result: Array, table: Array) -> tuple[Array, None]:
-        for m in reversed(range(table.shape[1])):
-            result = result * x + _column(table, index, m)
-        return result, None
-
+def _horner(table: Array, index: Array, x: Array, slope: bool = False) -> Array:
+    """Each row's polynomial, or its derivative."""
+    terms, numbers = table.shape[1], table.ravel()
     # Even a short polynomial goes in two parts. The loop keeps the compiler from working it out
     # afresh for each use of the result.
-    parts = max(2, -(-table.shape[1] // _UNROLLED))
-    table = jnp.pad(table, ((0, 0), (0, -table.shape[1] % parts)))
-    table = table.reshape(len(table), parts, -1).swapaxes(0, 1)
-    return lax.scan(extend, jnp.zeros_like(x), table, reverse=True)[0]
+    parts = next(k for k in range(2, terms + 1) if terms % k == 0 and terms // k <= _UNROLLED)
+
+    def extend(result: Array, low: Array) -> tuple[Array, None]:
+        for m in reversed(range(terms // parts)):
+            order = low + m
+            term = take(numbers, index * terms + order)
+            if slope:
+                term = result * x + order.astype(x.dtype) * term
+                result = jnp.where(order > 0, term, result) if m == 0 else term
+            else:
+                result = result * x + term
+        return result, None
+
+    lows = jnp.arange(0, terms, terms // parts, dtype=np.int32)
+    return lax.scan(extend, jnp.zeros_like(x), lows, reverse=True)[0]
 
 
 def _horner_pullback(args: PyTree, cotangent: Array, wanted: PyTree) -> list[Array]:
@@ -164,8 +179,7 @@ def _horner_pullback(args: PyTree, cotangent: Array, wanted: PyTree) -> list[Arr
 
         result.append(over_blocks(add, jnp.zeros_like(table), cotangent, (index, x), terms)[0])
     if wanted[2]:
-        slopes = table[:, 1:] * np.arange(1, terms, dtype=table.dtype)
-        result.append(_horner(slopes, index, x) * cotangent)
+        result.append(_horner(table, index, x, slope=True) * cotangent)
     return result
 
 
@@ -178,4 +192,5 @@ def _multiply(table: Array, index: Array, vectors: Float[Array, "q n"]) -> Float
         zero = jnp.zeros((len(index), table.shape[2]), table.dtype)
         return lax.scan(add, zero, (table.swapaxes(0, 1), vectors))[0]
     terms = [_column(table, index, j) * row[:, None] for j, row in enumerate(vectors)]
-    return sum(terms[1:], terms[0])
+    # Merged with its uses, the sum would leave each look-up to a pass of its own.
+    return lax.optimization_barrier(sum(terms[1:], terms[0]))

@@ -1,4 +1,4 @@
-"""Loops of a length unknown when tracing, differentiable in every mode."""
+"""A loop of a length unknown when tracing, differentiable in every mode."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from mdjax.linalg.rules import largest, with_pullback
 
@@ -81,63 +81,3 @@ def _pull(function: Callable, state: PyTree, rest: PyTree, wanted: PyTree, cotan
     """The cotangents of the state, and of the wanted parts of the other argument."""
     moving, still = eqx.partition(rest, wanted)
     return jax.vjp(lambda s, m: function(s, eqx.combine(m, still)), state, moving)[1](cotangent)
-
-
-def map_selected(
-    function: Callable[[PyTree, PyTree], Float[Array, " chunk"]],
-    selected: Bool[Array, " n"],
-    shared: PyTree,
-    rows: PyTree,
-    chunk: int,
-    dtype: Any,
-) -> Float[Array, " n"]:
-    """``function(shared, rows)`` on the selected rows and zero elsewhere, a chunk at a time.
-
-    The cost follows the number of selected rows, and is next to nothing if there are none.
-    """
-    n = selected.shape[0]
-
-    def over_chunks(body: Callable[..., PyTree], selected: Array, rows: PyTree, start: Any) -> Any:
-        chunks = largest(-(-jnp.sum(selected, dtype=jnp.int32) // chunk))
-
-        def visit(carry: PyTree) -> PyTree:
-            i, order, result = carry
-            order = lax.cond(i == 0, lambda: _positions(selected, order.size), lambda: order)
-            index = lax.dynamic_slice_in_dim(order, i * chunk, chunk)
-            # Spare places repeat the chunk's first row, and their results are dropped.
-            source = jnp.where(index < n, index, index[0])
-            taken = jax.tree.map(lambda x: jnp.take(x, source, axis=0, mode="clip"), rows)
-            return i + 1, order, body(index, taken, result)
-
-        order = jnp.zeros(-(-n // chunk) * chunk, jnp.int32)
-        return lax.while_loop(lambda c: c[0] < chunks, visit, (jnp.int32(0), order, start))[2]
-
-    def run(selected: Array, shared: PyTree, rows: PyTree) -> Array:
-        def body(index: Array, taken: PyTree, result: Array) -> Array:
-            return result.at[index].set(function(shared, taken), mode="drop")
-
-        return over_chunks(body, selected, rows, jnp.zeros(n, dtype))
-
-    def pullback(args: PyTree, cotangent: Array, wanted: PyTree) -> PyTree:
-        selected, shared, rows = args
-
-        def body(index: Array, taken: PyTree, totals: PyTree) -> PyTree:
-            moving, still = eqx.partition((shared, taken), wanted[1:])
-            _, pull = jax.vjp(lambda m: function(*eqx.combine(m, still)), moving)
-            ((for_shared, for_rows),) = pull(jnp.take(cotangent, index, fill_value=0))
-            return (
-                jax.tree.map(jnp.add, totals[0], for_shared),
-                jax.tree.map(lambda x, c: x.at[index].set(c, mode="drop"), totals[1], for_rows),
-            )
-
-        zeros = jax.tree.map(jnp.zeros_like, eqx.filter((shared, rows), wanted[1:]))
-        return over_chunks(body, selected, rows, zeros)
-
-    return with_pullback(run, pullback, jax.ShapeDtypeStruct((n,), dtype), selected, shared, rows)
-
-
-def _positions(selected: Bool[Array, " n"], size: int) -> Array:
-    """The indices of the selected rows, padded with ``n``."""
-    n = selected.shape[0]
-    place = jnp.where(selected, jnp.cumsum(selected, dtype=jnp.int32) - 1, size)
-    return jnp.full(size, n, jnp.int32).at[place].set(jnp.arange(n, dtype=jnp.int32), mode="drop")

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from mdjax._arrays import dot, einsum, safe_log
 from mdjax.linalg.binary import exponent, two_to
@@ -44,6 +44,20 @@ def log_paths(alpha: Array, steps: list[list[Step]], clocks: list[list[Clock]]) 
         alpha, log_scale = alpha * law.reshape(p, n), log_scale + log_mass.reshape(p, n)
     shift, weighted = _weigh(alpha, log_scale)
     return _read(shift, weighted.sum(0))
+
+
+def effort(steps: list[list[Step]], clocks: list[list[Clock]]) -> Int[Array, " n"]:
+    """One more than the squarings that each row needs."""
+    total = jnp.int32(1)
+    for branch, times in zip(steps, clocks, strict=True):
+        for step, (time, _) in zip(branch, times, strict=True):
+            total += _bits(time, step.length)
+    return total
+
+
+def _bits(time: Array, length: Array) -> Array:
+    """The binary digits of the number of whole steps."""
+    return jnp.where(time >= length, exponent(time) - exponent(length) + 1, 0).astype(jnp.int32)
 
 
 def _floor(dtype: np.dtype) -> float:
@@ -155,8 +169,7 @@ def _follow(
     laws: Any = Laws(jnp.zeros_like(clocks[0][0]), law)
     for index, (step, (time, choice)) in enumerate(zip(steps, clocks, strict=True), 1):
         law = jnp.pad(laws.law, ((0, len(step.matrix) - len(laws.law)), (0, 0)))
-        latest = lax.stop_gradient(time).max()
-        bits = jnp.where(latest > 0, jnp.frexp(latest)[1] - jnp.frexp(step.length)[1] + 1, 0)
+        bits = _bits(lax.stop_gradient(time).max(), step.length)
         state = Laws(jnp.zeros_like(time), law), _first_power(step), step.length
         finish = last if index == len(steps) else _end_stage
         ending = laws.log_mass, step.series, step.log_size, split(time, step.length)[1], choice

@@ -1,0 +1,81 @@
+"""A costly function on only the rows that need it, differentiable in every mode."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from mdjax.linalg.rules import largest, with_pullback
+
+_CLASSES = 4
+
+
+def map_selected(
+    function: Callable[[PyTree, PyTree], Float[Array, " chunk"]],
+    effort: Int[Array, " n"],
+    shared: PyTree,
+    rows: PyTree,
+    chunk: int,
+    dtype: Any,
+) -> Float[Array, " n"]:
+    """``function(shared, rows)`` on the rows of positive effort and zero elsewhere, in chunks.
+
+    The cost follows the number of those rows, and is next to nothing if there are none. A chunk
+    takes as long as its hardest row, so rows of like effort go together.
+    """
+    n = len(effort)
+
+    def over_chunks(body: Callable[..., PyTree], effort: Array, rows: PyTree, start: Any) -> Any:
+        chunks = largest(-(-jnp.sum(effort > 0, dtype=jnp.int32) // chunk))
+
+        def visit(carry: PyTree) -> PyTree:
+            i, order, result = carry
+            order = lax.cond(i == 0, lambda: _positions(effort, order.size), lambda: order)
+            index = lax.dynamic_slice_in_dim(order, i * chunk, chunk)
+            # Spare places repeat the chunk's first row, and their results are dropped.
+            source = jnp.where(index < n, index, index[0])
+            taken = jax.tree.map(lambda x: jnp.take(x, source, axis=0, mode="clip"), rows)
+            return i + 1, order, body(index, taken, result)
+
+        order = jnp.zeros(-(-n // chunk) * chunk, jnp.int32)
+        return lax.while_loop(lambda c: c[0] < chunks, visit, (jnp.int32(0), order, start))[2]
+
+    def run(effort: Array, shared: PyTree, rows: PyTree) -> Array:
+        def body(index: Array, taken: PyTree, result: Array) -> Array:
+            return result.at[index].set(function(shared, taken), mode="drop")
+
+        return over_chunks(body, effort, rows, jnp.zeros(n, dtype))
+
+    def pullback(args: PyTree, cotangent: Array, wanted: PyTree) -> PyTree:
+        effort, shared, rows = args
+
+        def body(index: Array, taken: PyTree, totals: PyTree) -> PyTree:
+            moving, still = eqx.partition((shared, taken), wanted[1:])
+            _, pull = jax.vjp(lambda m: function(*eqx.combine(m, still)), moving)
+            ((for_shared, for_rows),) = pull(jnp.take(cotangent, index, fill_value=0))
+            return (
+                jax.tree.map(jnp.add, totals[0], for_shared),
+                jax.tree.map(lambda x, c: x.at[index].set(c, mode="drop"), totals[1], for_rows),
+            )
+
+        zeros = jax.tree.map(jnp.zeros_like, eqx.filter((shared, rows), wanted[1:]))
+        return over_chunks(body, effort, rows, zeros)
+
+    return with_pullback(run, pullback, jax.ShapeDtypeStruct((n,), dtype), effort, shared, rows)
+
+
+def _positions(effort: Int[Array, " n"], size: int) -> Array:
+    """The indices of the selected rows, roughly in order of effort, and padded with ``n``."""
+    n, selected = len(effort), effort > 0
+    least = jnp.min(effort, where=selected, initial=jnp.iinfo(effort.dtype).max)
+    # Counting off a few classes is much quicker than sorting.
+    classes = lax.div((effort - least) * _CLASSES, jnp.maximum(effort.max() - least, 0) + 1)
+    member = selected & (classes == np.arange(_CLASSES, dtype=np.int32)[:, None])
+    counts = jnp.cumsum(member.ravel(), dtype=jnp.int32).reshape(member.shape)
+    place = jnp.where(selected, jnp.where(member, counts, 0).max(0) - 1, size)
+    return jnp.full(size, n, jnp.int32).at[place].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
