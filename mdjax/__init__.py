@@ -1,5 +1,8 @@
 """Phase-type and other matrix distributions on JAX."""
 
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
 from mdjax import functional, linalg, plot, transforms
 from mdjax.fitting.approximate import approximate
 from mdjax.fitting.comparison import compare, likelihood_ratio_test
@@ -60,3 +63,10 @@ __all__ = [
     "to_unconstrained",
     "transforms",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # NumPyro is slow to import, so it waits for the first use.
+    if name == "numpyro":
+        return _import_module("mdjax.numpyro")
+    raise AttributeError(f"module 'mdjax' has no attribute {name!r}")

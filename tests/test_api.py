@@ -10,6 +10,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import mdjax as md
+from mdjax.fitting.comparison import LikelihoodRatio
+from mdjax.models import walks
+
 MODULES = ["", ".transforms", ".functional", ".linalg", ".numpyro", ".plot"]
 PINNED = Path(__file__).with_name("api.txt")
 OPERATORS = ("__add__", "__mul__", "__rmul__")
@@ -48,6 +52,15 @@ def test_the_public_interface_is_the_pinned_one():
     assert list(interface()) == PINNED.read_text().splitlines()
 
 
+def test_the_fields_of_what_functions_return():
+    model = md.PH([1.0], [[-1.0]])
+    assert walks.Path._fields == ("states", "times")
+    assert LikelihoodRatio._fields == ("statistic", "degrees_of_freedom", "p_value")
+    wrapped = md.numpyro.MatrixDistribution(model, censored=True, entry=0.5)
+    assert wrapped.model.S == model.S and wrapped.upper is None
+    assert wrapped.censored and wrapped.entry == 0.5
+
+
 def test_importing_changes_no_setting_and_loads_no_heavy_library():
     program = """
 import sys, jax
@@ -56,6 +69,7 @@ import mdjax
 assert all(jax.config.values[name] == value for name, value in before.items())
 heavy = {"pandas", "formulaic", "matplotlib", "numpyro", "optax", "scipy.stats"}
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
+assert mdjax.numpyro.PhaseType and not hasattr(mdjax, "nothing")
 """
     subprocess.run([sys.executable, "-W", "error", "-c", program], check=True)
 

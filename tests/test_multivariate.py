@@ -203,7 +203,7 @@ def test_structures_keep_their_zeros_and_ties():
     assert np.all(mixed.alpha > 0)
     assert [np.count_nonzero(S) for S in mixed.S] == [5, 3, 5]
     assert len(md.to_unconstrained(mixed)[0]) == 2 + 5 + 3 + 1
-    vector, restore = md.to_unconstrained(md.BivPH.init((3, 2), "erlang"))
+    vector, restore = md.to_unconstrained(md.BivPH.init(np.array([3, 2]), "erlang"))
     moved = jax.jit(restore)(vector + 0.3)
     assert len(vector) == 2
     assert_allclose(-np.diag(moved.S11), moved.S12[2, 0])

@@ -127,7 +127,9 @@ def test_precision_is_kept_whatever_jax_is_set_to(path):
     slow = md.PH([1.0, 0.0], [[-1.0, 1.0], [1.0, -1.0 - 1e-12]])
     md.save(slow, path)
     with jax.enable_x64(False):
-        assert_identical(slow, md.load(path))
+        loaded = md.load(path)
+        assert_identical((slow.alpha, slow.S), (loaded.alpha, loaded.S))
+        assert loaded.mean() == pytest.approx(2e12, rel=1e-3)
         single = md.IPH(md.PH([0.1, 0.9], [[-2.0, 0.0], [0.0, -2.0]]), T.Pareto(1.0))
         md.save(single, path)
     loaded = md.load(path)

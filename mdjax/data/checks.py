@@ -55,7 +55,7 @@ def per_value(name: str, value: Any, y: Argument) -> Argument:
 def weights(value: Any, rows: int) -> Any:
     """Frequency weights of shape ``(n,)``, which are ones by default."""
     if value is None:
-        return np.ones(rows)
+        return np.broadcast_to(1.0, rows)  # takes no memory
     argument = _per_row(as_argument("weights", value), rows)
     if argument.concrete:
         remedy = "A weight is how often its row was seen."

@@ -215,11 +215,11 @@ def _em_step(model: Model, data: Observations) -> tuple[Any, Array]:
     parameters = free_parameters(model)
     if (own := model._own_em_step()) is not None:
         following, value = own[1](model, parameters, data.y, data.weights)
-        return settled(following), value
+        return settled(following, model), value
     space = Space(model, parameters, summarise(model._support, data))
     problem, x = Problem(space, data, len(data.y)), space.point(model)
     if not _by_gradient(problem):
         found = problem.evaluate(x)
-        return settled(space.model(space.maximise(x, found.statistics))), found.value
+        return settled(space.model(space.maximise(x, found.statistics)), model), found.value
     state, _ = run_to(EM(), problem, EM().start(problem, x), 1, 0.0)
-    return settled(space.model(state.x)), state.value
+    return settled(space.model(state.x), model), state.value

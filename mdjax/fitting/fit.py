@@ -23,10 +23,12 @@ from mdjax.fitting.problem import Penalty, Problem, checked_penalty
 from mdjax.fitting.result import FitResult
 from mdjax.fitting.search import search
 from mdjax.fitting.space import Space, to_precision
-from mdjax.fitting.start import check_informative, describe, finish, for_user, with_values
+from mdjax.fitting.start import check_informative, describe, finish, with_values
 from mdjax.fitting.summary import summarise
 from mdjax.models.base import Model, check_model
 from mdjax.models.freedom import Fixed, count_free, may_have_atom
+from mdjax.models.homogeneous import core
+from mdjax.models.precision import for_user
 
 MAX_FIT_PHASES = 256
 # A run that stops while a gradient step promises this gain per unit of weight is at no optimum.
@@ -122,7 +124,6 @@ def fit(
         model = on_scale(for_data(model, merged), summary, fixed)
         parameters, atom_notes = describe(model, merged, fixed, hosts)
         space = to_precision(Space(model, parameters, summary))
-        _check_size(space)
         with jax.enable_x64(options.double):
             _check_range(rows)
             outcome = _climb(to_precision(space), merged, len(rows.y), penalty, hosts, options)
@@ -154,7 +155,7 @@ def fit(
         num_parameters=count_free(parameters),
         starts=outcome.starts,
         starts_at_best=outcome.starts_at_best,
-        _data=jax.tree.map(np.array, rows),
+        _data=jax.tree.map(_own_copy, rows),
         _encoding=encoding,
         _free=freedom(parameters),
         _penalty=penalty,
@@ -167,6 +168,9 @@ def _check_start(model: Model, y: Any, penalty: Any) -> None:
         raise TypeError(
             "fit cannot run under jit, vmap or grad; md.em_step and md.log_likelihood can"
         )
+    phases = core(model)._phases
+    if phases > MAX_FIT_PHASES:
+        raise ValueError(f"the model has {phases} phases; fit takes at most {MAX_FIT_PHASES}")
     if penalty is not None and not callable(penalty):
         raise TypeError(
             "penalty must be a function of the model, such as "
@@ -174,10 +178,9 @@ def _check_start(model: Model, y: Any, penalty: Any) -> None:
         )
 
 
-def _check_size(space: Space) -> None:
-    phases = max(len(p.value) for p in space.counted.values())
-    if phases > MAX_FIT_PHASES:
-        raise ValueError(f"the model has {phases} phases; fit takes at most {MAX_FIT_PHASES}")
+def _own_copy(x: np.ndarray) -> np.ndarray:
+    """An array that the user cannot change. One value for all rows stays one value."""
+    return np.broadcast_to(np.array(x[:1]), x.shape) if x.strides[0] == 0 else np.array(x)
 
 
 def _check_range(rows: Observations) -> None:

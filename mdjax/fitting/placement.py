@@ -1,5 +1,6 @@
 """Putting the rows on devices, in shapes that a later fit is likely to share."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -49,7 +50,7 @@ class Hosts:
         if not self.several:
             return data
         size = int(self.gather(len(data.y)).max())
-        return jax.tree.map(lambda x: np.concatenate(self.gather(x)), _filled(data, 1, size))
+        return _filled(data, 1, size, lambda x: np.concatenate(self.gather(x)))
 
     def place(self, data: Observations, unmerged: int) -> tuple[Observations, np.ndarray]:
         """The rows on their devices, and how many of each device's rows are real.
@@ -63,16 +64,19 @@ class Hosts:
         n = len(data.y)
         counts = -(-np.array([n, unmerged if unmerged <= 2 * n else n]) // parts)
         rows, room = self.gather(counts).max(0)
-        filled = _filled(to_precision(data), parts, _capacity(int(room)))
-        if self.mesh is None:
-            return jax.device_put(filled), np.array(rows, np.int32)
-        sharding = NamedSharding(self.mesh, PartitionSpec("rows"))
-        placed = jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, x), filled)
+        placed = _filled(to_precision(data), parts, _capacity(int(room)), self._put)
         return placed, np.array(rows, np.int32)
+
+    def _put(self, x: np.ndarray) -> Any:
+        """One field on its devices. Waiting frees the host's copy before the next is made."""
+        if self.mesh is None:
+            return jax.device_put(x).block_until_ready()
+        sharding = NamedSharding(self.mesh, PartitionSpec("rows"))
+        return jax.make_array_from_process_local_data(sharding, x).block_until_ready()
 
 
 def _capacity(rows: int) -> int:
-    """The next size of the form ``11 * 2^k``, which keeps clear of round numbers of rows."""
+    """The end of the band that holds so many rows. Ends of ``11 * 2^k`` avoid round numbers."""
     size = 352
     while size < rows:
         # A pass skips whole chunks of spare rows, so beyond one chunk they cost only memory.
@@ -81,15 +85,17 @@ def _capacity(rows: int) -> int:
     return -(-rows // step) * step
 
 
-def _filled(data: Observations, parts: int, size: int) -> Observations:
+def _filled(
+    data: Observations, parts: int, size: int, put: Callable[[np.ndarray], Any]
+) -> Observations:
     """The rows dealt into parts of one size, each filled up with weightless copies of a row."""
 
-    def fill(x: np.ndarray, spare: Any) -> np.ndarray:
+    def fill(x: np.ndarray, spare: Any) -> Any:
         result = np.empty((parts, size, *x.shape[1:]), x.dtype)
         for i in range(parts):
             part = x[i::parts]
             result[i, : len(part)], result[i, len(part) :] = part, spare
-        return result.reshape(-1, *x.shape[1:])
+        return put(result.reshape(-1, *x.shape[1:]))
 
     # Rows are sorted, and an early one is the least likely to need the kernel's slow path.
     model_row = len(data.y) // 4

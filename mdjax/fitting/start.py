@@ -2,9 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mdjax._arrays import compiled
@@ -14,7 +11,7 @@ from mdjax.fitting.space import Point, Space, to_precision
 from mdjax.functional.checks import reaches
 from mdjax.linalg.chain import sum_noise
 from mdjax.models.base import Model, settled
-from mdjax.models.freedom import Fixed, free_parameters
+from mdjax.models.freedom import Fixed, described, free_parameters
 from mdjax.models.parameters import Parameters, Rows, Values
 
 
@@ -86,19 +83,20 @@ def with_values(model: Model, values: Values) -> Model:
     return model._with(values)
 
 
-@compiled
 def template_point(space: Space) -> Point:
     """The coordinates of the values that the space's parameters were described with."""
-    return space.point(space.template._with({k: p.value for k, p in space.parameters.items()}))
+    return _point(space, {name: p.value for name, p in space.parameters.items()})
 
 
 @compiled
-def _described_at(space: Space, x: Point) -> tuple[Model, Parameters, Point]:
-    model = settled(space.model(x))
-    return model, space.model(x)._parameters(), space.point(model)
+def _point(space: Space, values: Values) -> Point:
+    return space.point(space.template._with(values))
 
 
-_point = compiled(Space.point)
+@compiled
+def _described_at(space: Space, x: Point) -> tuple[Model, Parameters]:
+    model = space.model(x)
+    return settled(model), model._parameters()
 
 
 def finish(space: Space, x: Any) -> tuple[Model, np.ndarray]:
@@ -107,7 +105,7 @@ def finish(space: Space, x: Any) -> tuple[Model, np.ndarray]:
     A plain model holds its exits only as what the rows of ``S`` lack. Where all the exits that
     some phase can reach are too slow to show there, they are raised until they do.
     """
-    model, parameters, point = _described_at(space, x)
+    model, parameters = _described_at(space, x)
     values: dict[str, Any] = {name: np.array(p.value) for name, p in parameters.items()}
     raised = False
     for name, p in space.parameters.items():
@@ -125,18 +123,6 @@ def finish(space: Space, x: Any) -> tuple[Model, np.ndarray]:
             raised |= bool(extra.any())
     if raised:
         model = settled(with_values(model, values))
-        point = _point(space, model)
-    return to_precision(model), np.asarray(point)
-
-
-def for_user(model: Model) -> Model:
-    """A model with JAX arrays, unless JAX is set to a precision that would lose digits."""
-    dtype = jnp.result_type(float)
-
-    def convert(x: object) -> object:
-        if not eqx.is_inexact_array(x):
-            return x
-        array = np.asarray(x)
-        return array if array.itemsize > dtype.itemsize else jax.device_put(array.astype(dtype))
-
-    return jax.tree.map(convert, model)
+    model = to_precision(model)
+    plain = {name: p.value for name, p in described(model).items()}
+    return model, np.asarray(_point(space, plain))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mdjax._arrays import as_float, entry, is_traced, numbers
-from mdjax.linalg.chain import BACKENDS
+from mdjax.linalg.chain import BACKENDS, sum_noise
 from mdjax.transforms import Transform
 
 MAX_PHASES = 1024
@@ -174,4 +174,4 @@ def check_entries(name: str, values: np.ndarray, bad: np.ndarray, reason: str) -
 
 def _noise(values: Any) -> float:
     """How far rounding in this precision can move a sum along the last axis."""
-    return float(np.finfo(values.dtype).eps) * (3 + values.shape[-1] ** 0.5)
+    return sum_noise(values.shape[-1], values.dtype)

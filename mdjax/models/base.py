@@ -92,13 +92,19 @@ class Stored(eqx.Module):
     value: Array
 
 
-def settled(model: AnyModel) -> AnyModel:
-    """The model as its constructor would build it: exits and atoms follow from the rest."""
+def settled(model: AnyModel, like: AnyModel | None = None) -> AnyModel:
+    """The model as its constructor would build it: exits and atoms follow from the rest.
+
+    Those that the model ``like`` stores are kept, which gives the two the same structure.
+    """
 
     def stored(node: Any) -> bool:
         return isinstance(node, Stored)
 
-    return jax.tree.map(lambda node: None if stored(node) else node, model, is_leaf=stored)
+    def settle(node: Any, other: Any = None) -> Any:
+        return None if stored(node) and not stored(other) else node
+
+    return jax.tree.map(settle, model, *([] if like is None else [like]), is_leaf=stored)
 
 
 def check_model(model: Any, name: str = "model") -> None:

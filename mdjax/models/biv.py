@@ -54,6 +54,10 @@ class InSeries(LinkedChains):
         blocks = (self.S11, self.S12, self.S22)
         return jnp.broadcast_shapes(self.alpha.shape[:-1], *(b.shape[:-2] for b in blocks))
 
+    @property
+    def _ending(self) -> Array:
+        return self.S22
+
     def _law(self) -> Law:
         exits = exit_rates(self.S22, self._exits, self._kind == DISCRETE)[..., None]
         chains = (Chain(self.S11, self.S12, self._kind), Chain(self.S22, exits, self._kind))

@@ -27,7 +27,7 @@ def free_parameters(model: Model, fixed: Fixed = None) -> Parameters:
         parameters = model._parameters()
     else:
         with jax.core.eval_context():
-            parameters = jax.tree.map(np.asarray, _described(model))
+            parameters = jax.tree.map(np.asarray, described(model))
     parameters = dict(sorted(parameters.items()))
     held = {name: np.zeros(p.value.shape, bool) for name, p in parameters.items()}
     for wanted, mask in _requests(fixed).items():
@@ -36,7 +36,7 @@ def free_parameters(model: Model, fixed: Fixed = None) -> Parameters:
 
 
 @compiled
-def _described(model: Model) -> Parameters:
+def described(model: Model) -> Parameters:
     return model._parameters()
 
 

@@ -18,6 +18,16 @@ class Started(Model):
     alpha: eqx.AbstractVar[Array]
     _atom: eqx.AbstractVar[Stored | None]
 
+    @property
+    def _ending(self) -> Array:
+        """The matrix, or the matrices, whose rows lack what is finally absorbed."""
+        return self.S  # type: ignore[attr-defined]
+
+    @property
+    def _phases(self) -> int:
+        """The size of the largest chain."""
+        return max(self.alpha.shape[-1], self._ending.shape[-1])
+
     def _atom_mass(self) -> Array:
         return _atom_mass(self.alpha, self._atom)
 
@@ -32,10 +42,15 @@ class Started(Model):
         return self._with_start(value[0, :-1], value[0, -1])
 
 
+def core(model: Model) -> Started:
+    """The part of any model that holds its start and its chains."""
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Started))
+    return next(node for node in nodes if isinstance(node, Started))
+
+
 def shows_atom(model: Model) -> bool:
     """Whether some member of a batch can be seen to have an atom, which a traced start cannot."""
-    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Started))
-    start = next(node for node in nodes if isinstance(node, Started))
+    start = core(model)
     if is_traced(start.alpha, start._atom):
         return False
     with jax.core.eval_context():

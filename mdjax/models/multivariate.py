@@ -189,6 +189,8 @@ class JointCounts(Generating):
 
 def for_each(name: str, value: Any, count: int) -> list[Any]:
     """One entry for each variable, from a list of them or from one that serves all."""
+    if getattr(value, "ndim", 0) == 1:
+        value = list(value)
     if isinstance(value, str) or not isinstance(value, Sequence):
         return [value] * count
     if len(value) != count:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdjax._arrays import entry, replace
+from mdjax.linalg.chain import sum_noise
 from mdjax.models.base import Stored
 from mdjax.models.biv import BivDPH, BivPH
 from mdjax.models.dph import DPH
@@ -106,7 +107,7 @@ def _last(arguments: dict[str, Any]) -> str:
 def _slack(terms: np.ndarray) -> np.ndarray:
     """How far rounding can move a row's sum, in a model that has ever been held in float32."""
     size = np.abs(terms).max(-1).astype(float)
-    return 2 * (3 + terms.shape[-1] ** 0.5) * float(np.finfo(np.float32).eps) * size
+    return 2 * sum_noise(terms.shape[-1], np.float32) * size
 
 
 def _remainder(name: str, terms: np.ndarray, total: int, rest_name: str, rest: Any) -> np.ndarray:

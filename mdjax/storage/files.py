@@ -15,6 +15,7 @@ from mdjax._arrays import is_traced
 from mdjax.data.encoding import check_context
 from mdjax.fitting.result import FitResult
 from mdjax.models.base import Model
+from mdjax.models.precision import for_user
 from mdjax.storage.custom import TemplateError
 from mdjax.storage.models import Reader, Writer
 from mdjax.storage.results import read_result, write_result
@@ -95,7 +96,7 @@ def load(
     check_context(context)
     try:
         document = _parse(path)
-        model = jax.tree.map(_to_device, _read_model(document, custom))
+        model = for_user(_read_model(document, custom))
         fit = document.field("fit")
         return model if fit.value is None else read_result(fit, model, context)
     except InvalidError as error:
@@ -126,11 +127,6 @@ def _read_model(document: Node, custom: list[Any]) -> Any:
     # In float32 the constructors would take a slow exit of a float64 model for none at all.
     with jax.enable_x64(True), jax.core.eval_context(), np.errstate(all="ignore"):
         return Reader(custom).model(document.field("model"))
-
-
-def _to_device(leaf: Any) -> Any:
-    fits = isinstance(leaf, np.ndarray) and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
-    return jax.device_put(leaf) if fits else leaf
 
 
 def _parse(path: Path) -> Node:

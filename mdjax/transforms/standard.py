@@ -295,6 +295,12 @@ def _parameter(name: str, value: ArrayLike, positive: bool = True) -> Array:
         if bad.any():
             need = "positive and finite" if positive else "finite"
             raise ValueError(f"{entry(name, array, bad)}, but it must be {need}")
+        info = np.finfo(jnp.result_type(float))
+        if (lost := (abs(array) > info.max) | (positive & (array < info.tiny))).any():
+            raise ValueError(
+                f"{entry(name, array, lost)}, which {info.dtype} cannot hold; change the unit"
+                + ', or first call jax.config.update("jax_enable_x64", True)' * (info.bits < 64)
+            )
     return as_float(array)
 
 
