@@ -34,9 +34,9 @@ result <- switch(job,
     mapfit::cf1(alpha = rep(1 / nrow(S), nrow(S)), rate = sort(-diag(S)))
   })),
   matrixdist = per_step(matrixdist_run(c("RK", "RK"))),
-  matrixdist_pareto = {
+  matrixdist_pareto = seconds({  # loading the package included
     start <- matrixdist::iph(matrixdist::ph(alpha, S), gfun = "pareto", gfun_pars = 1)
-    seconds(matrixdist::fit(start, y, stepsEM = steps, every = 1e9))
-  }
+    matrixdist::fit(start, y, stepsEM = steps, every = 1e9)
+  })
 )
 cat("\n", result, "\n")

@@ -42,17 +42,16 @@ def version(peer: str) -> str | None:
     return answer.stdout.strip() if answer.returncode == 0 else None
 
 
-def in_r(job: str, model: Any, y: np.ndarray, steps: int, whole: bool = False) -> float | None:
-    """Seconds for a job of ``peers.R``: per EM step, or with ``whole`` for the R process."""
+def in_r(job: str, model: Any, y: np.ndarray, steps: int) -> float | None:
+    """Seconds for a job of ``peers.R``, as it times itself."""
     if version(job.split("_")[0]) is None:
         return None
     with tempfile.TemporaryDirectory() as folder:
         for name, values in {"y": y, "alpha": model.alpha, "S": model.S}.items():
             np.savetxt(Path(folder, name), values)
         command = ["Rscript", str(Path(__file__).with_suffix(".R")), job, folder, str(steps)]
-        began = time.perf_counter()
         output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-        return time.perf_counter() - began if whole else float(output.split()[-1])
+        return float(output.split()[-1])
 
 
 def phasedist_step(model: Any, y: np.ndarray, steps: int) -> float | None:

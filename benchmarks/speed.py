@@ -7,6 +7,7 @@ starts a new process. ``--write`` regenerates the table and plot of ``docs/perfo
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -110,15 +111,48 @@ def fresh_process(folder: Path) -> Iterator[Line]:
     with tempfile.TemporaryDirectory() as scratch:
         np.save(path := Path(scratch, "y.npy"), y)
         program = (
-            "import sys, numpy, mdjax as md\n"
+            "import sys, time\n"
+            "began = time.perf_counter()\n"
+            "import numpy, mdjax as md\n"
             "start = md.IPH(md.PH.init(6), md.transforms.Pareto())\n"
-            "md.fit(start, numpy.load(sys.argv[1]), method='em', max_steps=1500, tol=0)"
+            "md.fit(start, numpy.load(sys.argv[1]), method='em', max_steps=1500, tol=0)\n"
+            "print(time.perf_counter() - began)"
         )
         command = [sys.executable, "-c", program, str(path)]
-        ours = peers.best_time(lambda: subprocess.run(command, check=True).returncode, 3)
-    theirs = peers.in_r("matrixdist_pareto", md.PH.init(6), y, 1500, whole=True)
+
+        def run(**settings: str) -> float:
+            # The first run leaves bytecode, as installing does.
+            settings |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": scratch}
+            times = (subprocess.check_output(command, env=os.environ | settings) for _ in range(4))
+            return min(map(float, times))
+
+        cold = run(JAX_ENABLE_COMPILATION_CACHE="false")
+        warm = run(
+            JAX_COMPILATION_CACHE_DIR=str(Path(scratch, "programs")),
+            JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
+        )
+    theirs = peers.in_r("matrixdist_pareto", md.PH.init(6), y, 1500)
     work = "a new process: 1,500 EM steps of a matrix-Pareto on AutoBi"
-    yield Line(work, ours, "matrixdist", theirs, 4)
+    yield Line(work, cold, "matrixdist", theirs, 4)
+    yield Line("the same, from the persistent cache", warm, "matrixdist", theirs)
+
+
+def fit_memory(rows: int) -> float | None:
+    """Megabytes by which a fit raises the peak memory of a new process, on Linux."""
+    program = f"""
+import re, numpy, mdjax as md
+def read(name): return int(re.search(name + r":\\s+(\\d+)", open("/proc/self/status").read())[1])
+y = numpy.random.default_rng(0).gamma(2.0, 1.0, {rows})
+def fit(): md.fit(md.PH.init(10), y, method="em", max_steps=1, tol=0)
+fit()  # so that the compiler's memory is not counted
+with open("/proc/self/clear_refs", "w") as peak: peak.write("5")
+before = read("VmRSS")
+fit()
+print((read("VmHWM") - before) * 1024 / 1e6)
+"""
+    if sys.platform != "linux":
+        return None
+    return float(subprocess.check_output([sys.executable, "-c", program]))
 
 
 def own_costs() -> list[list[str]]:
@@ -134,6 +168,10 @@ def own_costs() -> list[list[str]]:
         rows.append([f"value and gradient, 10 phases, {count:,} rows", figures])
         if count == 10**5:
             rows.append(["compiling it", duration(compiling)])
+    if (extra := fit_memory(10**7)) is not None:
+        rows.append(
+            ["`md.fit` by EM, 10 phases, 10,000,000 rows", f"{extra:.0f} MB beyond the data"]
+        )
     counts = md.DPH.init(10)
     calls: dict[str, Callable[[], Any]] = {
         "`model.cdf(2.0)` outside `jit`": lambda: model.cdf(2.0),
