@@ -62,10 +62,10 @@ def gradient(model: Any, y: np.ndarray, covariates: np.ndarray | None = None) ->
     return jax.jit(jax.value_and_grad(total)).lower(*arguments).compile(), arguments
 
 
-def gradient_time(*problem: Any, repeats: int = 20) -> float:
+def gradient_time(*problem: Any) -> float:
     function, arguments = gradient(*problem)
     assert jnp.isfinite(function(*arguments)[1]).all()
-    return peers.best_time(lambda: function(*arguments), repeats)
+    return peers.best_time(lambda: function(*arguments), 30)
 
 
 def em() -> Iterator[Line]:
@@ -84,7 +84,7 @@ def gradients() -> Iterator[Line]:
     yield Line(work, plain, "a Weibull likelihood", peers.weibull(y), 1 / 5)
 
     log_rates = rng.uniform(np.log(1e-3), np.log(1e6), (ROWS, 1))
-    ours = gradient_time(md.ProportionalIntensities(model, [1.0]), y, log_rates, repeats=3)
+    ours = gradient_time(md.ProportionalIntensities(model, [1.0]), y, log_rates)
     theirs = peers.vmapped_expm(model, y * np.exp(log_rates[:, 0]))
     yield Line("the same, row rates from 1e-3 to 1e6", ours, EXPM, theirs, 30)
 

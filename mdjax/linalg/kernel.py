@@ -15,6 +15,8 @@ from mdjax.linalg.step import prepare
 
 # Up to this many rows, a table would cost more than it saves.
 _FEW_ROWS = 64
+# The most rows that are squared at a time. A power of two would crowd a few sets of the cache.
+_CHUNK = 776
 
 # Within `table_only(True)`, rows that the table cannot serve give NaN. That halves the time to
 # compile, for a caller that is ready to try again without it.
@@ -86,7 +88,7 @@ def _log_rows(alpha: Array, branches: list[list[Stage]]) -> Array:
         result, trusted = table.log_paths(alpha, steps, clocks)
         starts = (alpha, None) if alpha.ndim == 1 else (None, alpha)
         shared, rows = (starts[0], steps), (starts[1], clocks)
-        chunk = int(np.clip(1 << (n // 8).bit_length(), _FEW_ROWS, 1024))
+        chunk = int(np.clip(1 << (n // 8).bit_length(), _FEW_ROWS, _CHUNK))
         effort = jnp.where(usable & ~trusted, squaring.effort(steps, clocks), 0)
         rest = (
             jnp.nan

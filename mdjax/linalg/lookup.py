@@ -5,6 +5,7 @@ so both need a reverse pass of their own that adds into the table once per row.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +25,7 @@ Level = tuple[Float[Array, "entries p p"], Int[Array, " n"]]  # a table, and eac
 _UNROLLED = 48
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
 def monomials(x: Array, exponents: Array | np.ndarray, limit: int) -> Array:
     """``x ** exponents`` for whole exponents below ``limit``, with exact derivatives at zero."""
     result = jnp.ones_like(x)
@@ -31,6 +33,13 @@ def monomials(x: Array, exponents: Array | np.ndarray, limit: int) -> Array:
         result = lax.select(*jnp.broadcast_arrays(exponents & (1 << bit) > 0, result * x, result))
         x = x * x
     return result
+
+
+@monomials.defjvp
+def _monomials_jvp(limit: int, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    x, exponents = primals
+    slopes = monomials(x, jnp.maximum(exponents - 1, 0), limit) * exponents.astype(x.dtype)
+    return monomials(x, exponents, limit), slopes * tangents[0]
 
 
 def polynomial(
@@ -84,7 +93,8 @@ def product(
             moved = _multiply(tables[0], i, make(shared, rows))
             return None, _if_far(lambda _, j, x: _multiply(tables[1], j, x.T), i, j, moved)
 
-        return over_blocks(body, None, indices[0], (indices, rows), max(width, p))[1]
+        # This pass reads its scratch only once, so it gains more from few blocks than from cache.
+        return over_blocks(body, None, indices[0], (indices, rows), -(-max(width, p) // 4))[1]
 
     def pullback(args: PyTree, cotangent: Array, wanted: PyTree) -> PyTree:
         tables, indices, shared, rows = args

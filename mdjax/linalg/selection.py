@@ -29,30 +29,28 @@ def map_selected(
     takes as long as its hardest row, so rows of like effort go together.
     """
     n = len(effort)
+    spare = jnp.full(-(-n // chunk) * chunk, n, jnp.int32)
+    chunks = largest(-(-jnp.sum(effort > 0, dtype=jnp.int32) // chunk))
+    order = lax.cond(chunks > 0, _positions, lambda _, spare: spare, effort, spare)
 
-    def over_chunks(body: Callable[..., PyTree], effort: Array, rows: PyTree, start: Any) -> Any:
-        chunks = largest(-(-jnp.sum(effort > 0, dtype=jnp.int32) // chunk))
-
-        def visit(carry: PyTree) -> PyTree:
-            i, order, result = carry
-            order = lax.cond(i == 0, lambda: _positions(effort, order.size), lambda: order)
-            index = lax.dynamic_slice_in_dim(order, i * chunk, chunk)
+    def over_chunks(body: Callable[..., PyTree], plan: tuple, rows: PyTree, start: Any) -> Any:
+        def visit(i: Array, result: PyTree) -> PyTree:
+            index = lax.dynamic_slice_in_dim(plan[1], i * chunk, chunk)
             # Spare places repeat the chunk's first row, and their results are dropped.
             source = jnp.where(index < n, index, index[0])
             taken = jax.tree.map(lambda x: jnp.take(x, source, axis=0, mode="clip"), rows)
-            return i + 1, order, body(index, taken, result)
+            return body(index, taken, result)
 
-        order = jnp.zeros(-(-n // chunk) * chunk, jnp.int32)
-        return lax.while_loop(lambda c: c[0] < chunks, visit, (jnp.int32(0), order, start))[2]
+        return lax.fori_loop(jnp.int32(0), plan[0], visit, start)
 
-    def run(effort: Array, shared: PyTree, rows: PyTree) -> Array:
+    def run(plan: tuple, shared: PyTree, rows: PyTree) -> Array:
         def body(index: Array, taken: PyTree, result: Array) -> Array:
             return result.at[index].set(function(shared, taken), mode="drop")
 
-        return over_chunks(body, effort, rows, jnp.zeros(n, dtype))
+        return over_chunks(body, plan, rows, jnp.zeros(n, dtype))
 
     def pullback(args: PyTree, cotangent: Array, wanted: PyTree) -> PyTree:
-        effort, shared, rows = args
+        plan, shared, rows = args
 
         def body(index: Array, taken: PyTree, totals: PyTree) -> PyTree:
             moving, still = eqx.partition((shared, taken), wanted[1:])
@@ -64,18 +62,19 @@ def map_selected(
             )
 
         zeros = jax.tree.map(jnp.zeros_like, eqx.filter((shared, rows), wanted[1:]))
-        return over_chunks(body, effort, rows, zeros)
+        return over_chunks(body, plan, rows, zeros)
 
-    return with_pullback(run, pullback, jax.ShapeDtypeStruct((n,), dtype), effort, shared, rows)
+    like = jax.ShapeDtypeStruct((n,), dtype)
+    return with_pullback(run, pullback, like, (chunks, order), shared, rows)
 
 
-def _positions(effort: Int[Array, " n"], size: int) -> Array:
-    """The indices of the selected rows, roughly in order of effort, and padded with ``n``."""
+def _positions(effort: Int[Array, " n"], spare: Int[Array, " size"]) -> Array:
+    """The indices of the selected rows, roughly in order of effort, written over ``spare``."""
     n, selected = len(effort), effort > 0
     least = jnp.min(effort, where=selected, initial=jnp.iinfo(effort.dtype).max)
     # Counting off a few classes is much quicker than sorting.
     classes = lax.div((effort - least) * _CLASSES, jnp.maximum(effort.max() - least, 0) + 1)
     member = selected & (classes == np.arange(_CLASSES, dtype=np.int32)[:, None])
     counts = jnp.cumsum(member.ravel(), dtype=jnp.int32).reshape(member.shape)
-    place = jnp.where(selected, jnp.where(member, counts, 0).max(0) - 1, size)
-    return jnp.full(size, n, jnp.int32).at[place].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
+    place = jnp.where(selected, jnp.where(member, counts, 0).max(0) - 1, len(spare))
+    return spare.at[place].set(jnp.arange(n, dtype=jnp.int32), mode="drop")

@@ -153,11 +153,9 @@ def _fraction(terms: Float[Array, "m c n"], fraction: Array) -> tuple[Array, Arr
     ceiling = _ceiling(terms.dtype)
     lead = jnp.where(lead * log_fraction < -ceiling, lead, 0)
     relative = orders - lead
-    weights = jnp.where(
-        relative < 0,
-        jnp.exp(jnp.minimum(relative * lax.stop_gradient(log_fraction), ceiling)),
-        monomials(fraction[None], relative, count),
-    )
+    early = monomials(1 / lax.stop_gradient(fraction)[None], -relative, count)
+    early = jnp.minimum(early, math.exp(ceiling))
+    weights = jnp.where(relative < 0, early, monomials(fraction[None], relative, count))
     log_lead = lead * jnp.log(jnp.where(lead > 0, fraction, 1))
     return log_lead - fraction, jnp.sum(terms * weights[:, None], 0)
 
