@@ -40,7 +40,33 @@ def compiled(function: Function) -> Function:
         make_room()
         return function(*args, **keywords)
 
-    return cast(Function, eqx.filter_jit(traced))
+    jitted = eqx.filter_jit(traced)
+
+    @functools.wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        if not has_x64() and any(map(is_double, jax.tree.leaves(args))):
+            args = _before_rounding(args)
+        return jitted(*args, **keywords)
+
+    return cast(Function, call)
+
+
+def _before_rounding(tree: Any) -> Any:
+    """Let each part that knows how save what float32 would take from it."""
+
+    def knows(node: Any) -> bool:
+        return hasattr(type(node), "_for_float32")
+
+    return jax.tree.map(lambda x: x._for_float32() if knows(x) else x, tree, is_leaf=knows)
+
+
+def has_x64() -> bool:
+    return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+
+def is_double(x: Any) -> bool:
+    """Whether this is a NumPy array in float64, which JAX rounds if x64 is off."""
+    return isinstance(x, np.ndarray) and x.dtype == np.float64
 
 
 def is_traced(*values: Any) -> bool:

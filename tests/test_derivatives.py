@@ -149,3 +149,13 @@ def test_a_gradient_through_more_squarings_than_are_kept():
     rates, y = jnp.array([1.0, 3.0]), np.array([1e-3, 2.0**31, 1e12, 1e25])
     slopes = jax.jacrev(lambda r: md.PH([0.5, 0.5], -jnp.diag(r)).log_prob(y))(rates)
     np.testing.assert_allclose(slopes[1:, 0], 1 - y[1:], rtol=1e-12)
+
+
+@pytest.mark.parametrize(("p", "y", "x64"), [(6, 1e3, False), (40, 1e4, True)])
+def test_a_way_back_in_a_long_series_has_its_large_derivative(p, y, x64):
+    with jax.enable_x64(x64):
+        density = jax.grad(lambda S: md.PH(np.eye(p)[0], S).log_prob(y))
+        found = density(jnp.eye(p, k=1) - jnp.eye(p))[1 : p // 2 + 1, 0]
+    # Going back once from phase j adds j + 1 phases to the series.
+    expected = np.cumprod(y / np.arange(p, p + p // 2 + 1))[1:]
+    np.testing.assert_allclose(found, expected, rtol=1e-9 if x64 else 1e-3)

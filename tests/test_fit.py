@@ -294,6 +294,18 @@ def test_a_second_fit_compiles_nothing():
     assert not events
 
 
+def test_lengths_in_one_band_share_a_program_and_skip_spare_rows():
+    y = np.random.default_rng(0).uniform(1, 3, 22_528)
+    md.fit(md.PH.init(1), y[:2817], method="em")
+    with compilations() as events:
+        for n in (2817, 5632, 9001, 22_528):
+            result = md.fit(md.PH.init(1), y[:n], method="em")
+            assert result.log_likelihood == pytest.approx(
+                -n * (np.log(y[:n].mean()) + 1), rel=1e-12
+            )
+    assert not events
+
+
 def test_a_fit_is_in_float64_where_x64_is_off():
     with jax.enable_x64(False):
         result = md.fit(md.PH.init(1), Y, method="em")

@@ -16,7 +16,8 @@ def test_a_fit_to_large_counts_keeps_its_slow_exit():
         model = md.fit(md.DPH.init(1), y, method="em").model
         assert model.mean() == pytest.approx(y.mean(), rel=1e-5)
         assert model.cdf(3e7) == pytest.approx(-np.expm1(-3e7 / y.mean()), rel=1e-5)
-        stepped = jax.lax.scan(lambda m, _: (md.em_step(m, y), None), model, length=2)[0]
+        assert model.exit_vector[0] == pytest.approx(1 / y.mean(), rel=1e-5)
+        stepped = md.em_step(md.em_step(model, y), y)
         assert stepped.mean() == pytest.approx(y.mean(), rel=1e-4)
 
 
@@ -42,11 +43,19 @@ def test_a_loaded_model_keeps_a_tiny_atom(tmp_path):
         assert md.load(tmp_path / "model.json").prob(0.0) == pytest.approx(LEAK, rel=1e-5)
 
 
-def test_an_ordinary_fit_has_the_structure_of_its_start():
+def test_a_slow_fit_is_still_a_plain_model():
     with jax.enable_x64(False):
         start = md.DPH.init(1)
-        fitted = md.fit(start, [1, 2, 6], method="em").model
-    assert jax.tree.structure(fitted) == jax.tree.structure(start)
+        fitted = md.fit(start, [1000, 1100, 1200], method="em").model
+        assert jax.tree.structure(fitted) == jax.tree.structure(start)
+        slope = jax.grad(lambda model: model.log_prob(1.0))(fitted).S
+        assert slope[0, 0] == pytest.approx(-1100, rel=1e-3)
+
+
+def test_a_model_that_stores_its_exits_can_be_scanned():
+    vector, restore = md.to_unconstrained(md.DPH.init(1))
+    last, _ = jax.lax.scan(lambda m, _: (md.em_step(m, [1, 7]), None), restore(vector), length=2)
+    assert last.mean() == pytest.approx(4, rel=1e-12)
 
 
 def test_a_transform_that_float32_cannot_hold_is_refused():

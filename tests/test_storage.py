@@ -128,7 +128,7 @@ def test_precision_is_kept_whatever_jax_is_set_to(path):
     md.save(slow, path)
     with jax.enable_x64(False):
         loaded = md.load(path)
-        assert_identical((slow.alpha, slow.S), (loaded.alpha, loaded.S))
+        assert_identical(slow, loaded)
         assert loaded.mean() == pytest.approx(2e12, rel=1e-3)
         single = md.IPH(md.PH([0.1, 0.9], [[-2.0, 0.0], [0.0, -2.0]]), T.Pareto(1.0))
         md.save(single, path)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from mdjax._arrays import is_traced, replace
+from mdjax._arrays import has_x64, is_traced, replace
 from mdjax.data import Observations, merge_ties, read
 from mdjax.data.arguments import Argument
 from mdjax.fitting.covariates import covariate_notes, on_scale
@@ -116,7 +116,7 @@ def fit(
     )
     # The model is described, and rebuilt at the end, in the precision that it will be used in.
     # A mesh that the caller has set would clash with the one that the rows are dealt over.
-    with jax.enable_x64(options.double or _x64()), jax.set_mesh(None):
+    with jax.enable_x64(options.double or has_x64()), jax.set_mesh(None):
         model, merged = jax.device_get(model), hosts.alike(merge_ties(rows))
         notes = check_informative(model, merged, hosts)
         total = float(hosts.sum(merged.weights.sum()))
@@ -226,10 +226,6 @@ def _conclude(run: Run, given: Space, options: Options) -> tuple[Model, float, b
     return model, last.value + cost, steep
 
 
-def _x64() -> bool:
-    return jax.dtypes.canonicalize_dtype(float) == np.float64
-
-
 def _ending(outcome: Outcome, converged: bool, options: Options) -> str:
     run = outcome.run
     if outcome.interrupted:
@@ -249,7 +245,7 @@ def _ending(outcome: Outcome, converged: bool, options: Options) -> str:
 
 
 def _precision_notes(model: Model, options: Options) -> list[str]:
-    if _x64() or not options.double:
+    if has_x64() or not options.double:
         return []
     sizes = [np.abs(x).max(initial=0) for x in jax.tree.leaves(model) if eqx.is_inexact_array(x)]
     if all(size == 0 or 1e-30 < size < 1e30 for size in sizes):

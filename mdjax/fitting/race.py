@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
+from mdjax._arrays import has_x64
 from mdjax.fitting.loop import Run
 from mdjax.fitting.newton import DENSE_LIMIT, QuasiNewton
 from mdjax.fitting.problem import Problem
@@ -42,7 +43,7 @@ class Race:
 
     def heat(self, runs: list[Run], bar: float, steps: int) -> None:
         """Let each run climb to ``steps`` steps, or until it falls hopelessly short of ``bar``."""
-        double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        double = has_x64()
         steps = min(steps, self.max_steps)
 
         def climb(run: Run) -> None:

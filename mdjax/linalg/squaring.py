@@ -102,7 +102,7 @@ def _multiply(laws: Laws, power: Laws) -> Laws:
     gap = whole[:, None] - shift
     # In a long series both factors are tiny, and their product would underflow if left so.
     size = _highest(gap + exponent(law), law)
-    beyond = (law <= 0) & (gap - size > _ceiling(law.dtype) / math.log(2))
+    beyond = (law <= 0) & (jnp.maximum(gap, (gap - size) / 2) > _ceiling(law.dtype) / math.log(2))
     weighted = laws.law * two_to(jnp.where(beyond, 0, gap - size))
     log_mass = jnp.maximum(laws.log_mass + top + (shift + size) * math.log(2), _floor(law.dtype))
     return Laws(log_mass, dot(power.law * jnp.exp2(bits - whole), weighted))

@@ -37,9 +37,7 @@ class InSeries(LinkedChains):
     S11: eqx.AbstractVar[Array]
     S12: eqx.AbstractVar[Array]
     S22: eqx.AbstractVar[Array]
-    _exits: eqx.AbstractVar[Stored | None]
     _ties: eqx.AbstractVar[Ties]
-    _kind: eqx.AbstractVar[str]
 
     @property
     def _variables(self) -> int:
@@ -145,7 +143,7 @@ class BivPH(InSeries, JointTimes):
         self._ties = (None, None)
 
     @property  # type: ignore[misc]
-    def _kind(self) -> str:  # type: ignore[override]
+    def _kind(self) -> str:
         return self.expm
 
     @classmethod
@@ -211,7 +209,7 @@ class BivDPH(InSeries, JointCounts):
         self._ties = (None, None)
 
     @property  # type: ignore[misc]
-    def _kind(self) -> str:  # type: ignore[override]
+    def _kind(self) -> str:
         return DISCRETE
 
     @classmethod

@@ -1,5 +1,6 @@
 """The parts that families without a transform are made of: a start, and chains."""
 
+import abc
 from typing import Self
 
 import equinox as eqx
@@ -7,16 +8,23 @@ import jax
 from jaxtyping import Array
 
 from mdjax._arrays import compiled, is_traced, replace
-from mdjax.linalg.chain import Chain, join, shortfall
+from mdjax.linalg.chain import DISCRETE, Chain, join, shortfall
 from mdjax.models.base import Model, Stored
 from mdjax.models.parameters import Rows
+from mdjax.models.precision import slow_exits, tiny_atom
 
 
 class Started(Model):
-    """A model with the fields ``alpha`` and ``_atom``."""
+    """A model with the fields ``alpha``, ``_atom`` and ``_exits``."""
 
     alpha: eqx.AbstractVar[Array]
     _atom: eqx.AbstractVar[Stored | None]
+    _exits: eqx.AbstractVar[Stored | None]
+
+    @property
+    @abc.abstractmethod
+    def _kind(self) -> str:
+        """The kind of the model's `Chain`."""
 
     @property
     def _ending(self) -> Array:
@@ -27,6 +35,11 @@ class Started(Model):
     def _phases(self) -> int:
         """The size of the largest chain."""
         return max(self.alpha.shape[-1], self._ending.shape[-1])
+
+    def _for_float32(self) -> Self:
+        """The model, with the exits or the atom stored that rounding its float64 would spoil."""
+        exits = self._exits or slow_exits(self._ending, self._kind == DISCRETE)
+        return replace(self, _exits=exits, _atom=self._atom or tiny_atom(self.alpha))
 
     def _atom_mass(self) -> Array:
         return _atom_mass(self.alpha, self._atom)
@@ -54,7 +67,7 @@ def shows_atom(model: Model) -> bool:
     if is_traced(start.alpha, start._atom):
         return False
     with jax.core.eval_context():
-        return bool(_any_atom(start.alpha, start._atom))
+        return bool(_any_atom(start.alpha, start._atom or tiny_atom(start.alpha)))
 
 
 @compiled

@@ -33,9 +33,7 @@ class SharedStart(LinkedChains):
     """One chain for each variable, all started in one phase: `MPH` or `MDPH`."""
 
     S: eqx.AbstractVar[Array]
-    _exits: eqx.AbstractVar[Stored | None]
     _ties: eqx.AbstractVar[Ties]
-    _kind: eqx.AbstractVar[str]
 
     @property
     def _variables(self) -> int:
@@ -119,7 +117,7 @@ class MPH(SharedStart, JointTimes):
         self._ties = (None,) * self.S.shape[-3]
 
     @property  # type: ignore[misc]
-    def _kind(self) -> str:  # type: ignore[override]
+    def _kind(self) -> str:
         return self.expm
 
     @classmethod
@@ -179,7 +177,7 @@ class MDPH(SharedStart, JointCounts):
         self._ties = (None,) * self.S.shape[-3]
 
     @property  # type: ignore[misc]
-    def _kind(self) -> str:  # type: ignore[override]
+    def _kind(self) -> str:
         return DISCRETE
 
     @classmethod

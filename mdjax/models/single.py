@@ -1,6 +1,5 @@
 """What `PH` and `DPH` share: the absorption time of one chain."""
 
-import abc
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -28,7 +27,6 @@ class SingleChain(Started, Univariate):
     """The absorption time of one chain: `PH` or `DPH`."""
 
     S: eqx.AbstractVar[Array]
-    _exits: eqx.AbstractVar[Stored | None]
     _ties: eqx.AbstractVar[tuple[int, ...] | None]
 
     # Makes `array * model` reach `__rmul__` whole.
@@ -37,7 +35,7 @@ class SingleChain(Started, Univariate):
     @property
     def exit_vector(self) -> Float[Array, "*batch p"]:
         """``s``: the rate, or in discrete time the probability, of absorption from each phase."""
-        return exit_rates(self.S, self._exits, self._kind == DISCRETE)
+        return _exit_vector(self)
 
     def reward(self, r: ArrayLike, *, max_phases: int | None = None) -> Self:
         """The law of the total reward, when phase ``i`` earns ``r[i]`` per unit of time or step.
@@ -118,11 +116,6 @@ class SingleChain(Started, Univariate):
         )
 
     @property
-    @abc.abstractmethod
-    def _kind(self) -> str:
-        """The kind of the model's `Chain`."""
-
-    @property
     def _support(self) -> Support:
         return Support(self._kind == DISCRETE)
 
@@ -130,8 +123,11 @@ class SingleChain(Started, Univariate):
     def _batch_shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(self.alpha.shape[:-1], self.S.shape[:-2])
 
+    def _exit_rates(self) -> Array:
+        return exit_rates(self.S, self._exits, self._kind == DISCRETE)
+
     def _chain(self) -> Chain:
-        return Chain(self.S, self.exit_vector[..., None], self._kind)
+        return Chain(self.S, self._exit_rates()[..., None], self._kind)
 
     def _law(self) -> Law:
         return Law(self.alpha, self._atom_mass(), (self._chain(),))
@@ -155,6 +151,9 @@ def combined(operation: Callable[..., Parts], models: dict[str, Any], **options:
     *_, last = operands = list(models.values())
     chosen = (m for m in operands if m._kind not in (DISCRETE, BACKENDS[0]))
     return next(chosen, last)._rebuilt(_operate(operation, operands, options))
+
+
+_exit_vector = compiled(SingleChain._exit_rates)
 
 
 @compiled
