@@ -68,8 +68,8 @@ def phasedist_step(model: Any, y: np.ndarray, steps: int) -> float | None:
     return (run(1 + steps) - run(1)) / steps
 
 
-def vmapped_expm(model: Any, times: np.ndarray) -> float:
-    """Seconds for a value and gradient by one exponential per row, in blocks that fit in memory."""
+def vmapped_expm(model: Any, times: np.ndarray) -> Callable[[], Any]:
+    """A value and gradient by one exponential per row, in blocks that fit in memory."""
 
     @jax.jit
     @jax.value_and_grad
@@ -79,15 +79,11 @@ def vmapped_expm(model: Any, times: np.ndarray) -> float:
         return jnp.log(alpha @ exponentials @ -S.sum(1)).sum()
 
     blocks = [jnp.asarray(part) for part in np.split(times, max(len(times) // 1000, 1))]
-    jax.block_until_ready(block((model.alpha, model.S), blocks[0]))
-    began = time.perf_counter()
-    for part in blocks:
-        jax.block_until_ready(block((model.alpha, model.S), part))
-    return time.perf_counter() - began
+    return lambda: [jax.block_until_ready(block((model.alpha, model.S), part)) for part in blocks]
 
 
-def weibull(y: np.ndarray) -> float:
-    """Seconds for the value and gradient of a Weibull log-likelihood."""
+def weibull(y: np.ndarray) -> Callable[[], Any]:
+    """The value and gradient of a Weibull log-likelihood."""
 
     @jax.jit
     @jax.value_and_grad
@@ -98,4 +94,4 @@ def weibull(y: np.ndarray) -> float:
         )
 
     arguments = jnp.array([1.2, 2.0]), jnp.asarray(y)
-    return best_time(lambda: total(*arguments), 30)
+    return lambda: total(*arguments)

@@ -62,10 +62,10 @@ def gradient(model: Any, y: np.ndarray, covariates: np.ndarray | None = None) ->
     return jax.jit(jax.value_and_grad(total)).lower(*arguments).compile(), arguments
 
 
-def gradient_time(*problem: Any) -> float:
+def gradient_call(*problem: Any) -> Callable[[], Any]:
     function, arguments = gradient(*problem)
     assert jnp.isfinite(function(*arguments)[1]).all()
-    return peers.best_time(lambda: function(*arguments), 30)
+    return lambda: function(*arguments)
 
 
 def em() -> Iterator[Line]:
@@ -79,23 +79,29 @@ def em() -> Iterator[Line]:
 
 def gradients() -> Iterator[Line]:
     model, y, rng = md.PH.init(10), sample(ROWS), np.random.default_rng(1)
-    work, plain = f"value and gradient, 10 phases, {ROWS:,} rows", gradient_time(model, y)
-    yield Line(work, plain, EXPM, peers.vmapped_expm(model, y), 500)
-    yield Line(work, plain, "a Weibull likelihood", peers.weibull(y), 1 / 5)
-
-    log_rates = rng.uniform(np.log(1e-3), np.log(1e6), (ROWS, 1))
-    ours = gradient_time(md.ProportionalIntensities(model, [1.0]), y, log_rates)
-    theirs = peers.vmapped_expm(model, y * np.exp(log_rates[:, 0]))
-    yield Line("the same, row rates from 1e-3 to 1e6", ours, EXPM, theirs, 30)
-
-    x = rng.normal(size=(ROWS, 3))
+    log_rates, x = rng.uniform(np.log(1e-3), np.log(1e6), (ROWS, 1)), rng.normal(size=(ROWS, 3))
     variants = {
         "proportional intensities": (md.ProportionalIntensities(model, [0.3, -0.2, 0.1]), y, x),
         "mixture of experts": (md.MixtureOfExperts(model, rng.normal(size=(9, 4))), y, x),
         "two margins": (md.MPH.init(10), sample(ROWS, (2,))),
     }
-    for name, problem in variants.items():
-        yield Line(f"the same, {name}", gradient_time(*problem), "the plain case", plain, 1 / 5)
+    calls = {name: gradient_call(*problem) for name, problem in variants.items()} | {
+        "plain": gradient_call(model, y),
+        "rates": gradient_call(md.ProportionalIntensities(model, [1.0]), y, log_rates),
+        "weibull": peers.weibull(y),
+        "expm": peers.vmapped_expm(model, y),
+        "expm rates": peers.vmapped_expm(model, y * np.exp(log_rates[:, 0])),
+    }
+    # They take turns, so that a slow spell of the machine falls on all of them alike.
+    rounds = [[peers.best_time(call, 1) for call in calls.values()] for _ in range(7)]
+    took = dict(zip(calls, np.min(rounds, 0).tolist(), strict=True))
+
+    work, plain = f"value and gradient, 10 phases, {ROWS:,} rows", took["plain"]
+    yield Line(work, plain, EXPM, took["expm"], 500)
+    yield Line(work, plain, "a Weibull likelihood", took["weibull"], 1 / 5)
+    yield Line("the same, row rates from 1e-3 to 1e6", took["rates"], EXPM, took["expm rates"], 30)
+    for name in variants:
+        yield Line(f"the same, {name}", took[name], "the plain case", plain, 1 / 5)
 
 
 def large() -> Iterator[Line]:

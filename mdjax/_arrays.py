@@ -57,7 +57,8 @@ def _before_rounding(tree: Any) -> Any:
     def knows(node: Any) -> bool:
         return hasattr(type(node), "_for_float32")
 
-    return jax.tree.map(lambda x: x._for_float32() if knows(x) else x, tree, is_leaf=knows)
+    # Through the class, because Equinox is slow to bind a method.
+    return jax.tree.map(lambda x: type(x)._for_float32(x) if knows(x) else x, tree, is_leaf=knows)
 
 
 def has_x64() -> bool:
