@@ -1,7 +1,8 @@
 """Effective draws per second of NUTS, against the same model written with ``vmap(expm)``.
 
 One warm-up tunes the step size and the mass matrix. Both likelihoods then run the same number of
-draws from its last state, with the same key and priors. Compilation is reported apart.
+draws from its last state, with the same key and priors. Compilation is reported apart, and the
+time of a run is the least of three.
 
 Usage: python benchmarks/ess.py [--draws 200] [--rows 2000]
 """
@@ -46,8 +47,12 @@ def measure(name: str, model: Callable, y: np.ndarray, tuned: Any, draws: int) -
     began = time.perf_counter()
     chain = jax.jit(lambda state: jax.lax.scan(step, state, length=draws)[1]).lower(start).compile()
     compiled = time.perf_counter()
-    points, steps = jax.block_until_ready(chain(start))
-    seconds = time.perf_counter() - compiled
+    times = []
+    for _ in range(3):
+        before = time.perf_counter()
+        points, steps = jax.block_until_ready(chain(start))
+        times.append(time.perf_counter() - before)
+    seconds = min(times)
     effective = min(effective_sample_size(np.asarray(x)[None]).min() for x in points.values())
     print(
         f"| {name} | {compiled - began:.1f} | {seconds:.2f} | {1e3 * seconds / steps.sum():.3f} "
