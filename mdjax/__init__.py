@@ -1,7 +1,7 @@
 """Phase-type and other matrix distributions on JAX."""
 
 from importlib import import_module as _import_module
-from types import ModuleType as _ModuleType
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from mdjax import functional, linalg, plot, transforms
 from mdjax.fitting.approximate import approximate
@@ -65,8 +65,10 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> _ModuleType:
-    # NumPyro is slow to import, so it waits for the first use.
-    if name == "numpyro":
-        return _import_module("mdjax.numpyro")
-    raise AttributeError(f"module 'mdjax' has no attribute {name!r}")
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        # NumPyro is slow to import, so it waits for the first use.
+        if name == "numpyro":
+            return _import_module("mdjax.numpyro")
+        raise AttributeError(f"module 'mdjax' has no attribute {name!r}")

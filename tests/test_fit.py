@@ -12,6 +12,7 @@ from scipy import optimize, stats
 
 import mdjax as md
 from mdjax.fitting import loop, progress
+from mdjax.fitting.placement import _capacity
 from mdjax.linalg.kernel import table_only
 
 RNG = np.random.default_rng(0)
@@ -304,6 +305,11 @@ def test_lengths_in_one_band_share_a_program_and_skip_spare_rows():
                 -n * (np.log(y[:n].mean()) + 1), rel=1e-12
             )
     assert not events
+
+
+def test_wide_data_are_not_filled_up_eightfold():
+    assert _capacity(200_000, 2) == 1_441_792
+    assert _capacity(200_000, 100) == 360_448
 
 
 def test_a_fit_is_in_float64_where_x64_is_off():

@@ -11,6 +11,9 @@ from mdjax.data import Observations
 from mdjax.fitting.problem import LEAST_CHUNK
 from mdjax.fitting.space import to_precision
 
+# The most numbers that data are filled up to for the sake of a wide band.
+_WIDE_BAND = 1 << 24
+
 
 class Hosts:
     """The processes that share a fit, each holding its own rows. Usually there is one."""
@@ -64,7 +67,8 @@ class Hosts:
         n = len(data.y)
         counts = -(-np.array([n, unmerged if unmerged <= 2 * n else n]) // parts)
         rows, room = self.gather(counts).max(0)
-        placed = _filled(to_precision(data), parts, _capacity(int(room)), self._put)
+        width = sum(x[0].size for x in jax.tree.leaves(data))
+        placed = _filled(to_precision(data), parts, _capacity(int(room), width), self._put)
         return placed, np.array(rows, np.int32)
 
     def _put(self, x: np.ndarray) -> Any:
@@ -75,12 +79,12 @@ class Hosts:
         return jax.make_array_from_process_local_data(sharding, x).block_until_ready()
 
 
-def _capacity(rows: int) -> int:
+def _capacity(rows: int, width: int) -> int:
     """The end of the band that holds so many rows. Ends of ``11 * 2^k`` avoid round numbers."""
     size = 352
     while size < rows:
         # A pass skips whole chunks of spare rows, so beyond one chunk they cost only memory.
-        size *= 8 if LEAST_CHUNK <= size < 1 << 20 else 2
+        size *= 8 if size >= LEAST_CHUNK and 8 * size * width <= _WIDE_BAND else 2
     step = size if size < 1 << 21 else size // 16  # spare rows must not double a large memory
     return -(-rows // step) * step
 
