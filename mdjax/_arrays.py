@@ -15,6 +15,8 @@ from jaxtyping import Array
 from mdjax._containers import as_array, as_floats
 from mdjax._room import make_room
 
+ENABLE_X64 = 'first call jax.config.update("jax_enable_x64", True)'
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Module = TypeVar("Module", bound=eqx.Module)
 

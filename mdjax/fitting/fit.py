@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from mdjax._arrays import has_x64, is_traced, replace
+from mdjax._arrays import ENABLE_X64, has_x64, is_traced, replace
 from mdjax.data import Observations, merge_ties, read
 from mdjax.data.arguments import Argument
 from mdjax.fitting.covariates import covariate_notes, on_scale
@@ -252,7 +252,7 @@ def _precision_notes(model: Model, options: Options) -> list[str]:
         return []
     return [
         "the fitted parameters are out of the range of float32, which JAX is set to; to use the "
-        'model, first call jax.config.update("jax_enable_x64", True)'
+        f"model, {ENABLE_X64}"
     ]
 
 

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mdjax._arrays import as_float, entry, is_traced, numbers
+from mdjax._arrays import ENABLE_X64, as_float, entry, is_traced, numbers
 from mdjax.linalg.chain import BACKENDS, sum_noise
 from mdjax.transforms import Transform
 
 MAX_PHASES = 1024
 # A sum that is too large by no more than this share is taken to come from printed rounding.
 PRINTED = 1e-5
-_X64 = 'first call jax.config.update("jax_enable_x64", True)'
 
 
 def check_backend(expm: Any) -> str:
@@ -91,7 +90,9 @@ def check_matrix(name: str, S: Any, discrete: bool) -> Array:
         check_entries(name, S, (S >= 0) & diagonal, "the diagonal must be negative")
         if (info := np.finfo(jnp.result_type(float))).bits == 32:
             lost = diagonal & ((abs(S) > info.max) | (abs(S) < info.tiny))
-            check_entries(name, S, lost, f"float32 cannot hold it; change the unit, or {_X64}")
+            check_entries(
+                name, S, lost, f"float32 cannot hold it; change the unit, or {ENABLE_X64}"
+            )
     noise = _noise(S)
     S = S.astype(float)
     total = S.sum(-1)
@@ -115,7 +116,7 @@ def check_matrix(name: str, S: Any, discrete: bool) -> Array:
         if reaches(S, exits > noise).all():
             raise ValueError(
                 f"every exit that row {name}[{phase}] leads to is lost to rounding in float32, "
-                f"which JAX is set to; {_X64}"
+                f"which JAX is set to; {ENABLE_X64}"
             )
         raise ValueError(
             f"the chain is never absorbed from row {name}[{phase}]: no path from that phase leads "

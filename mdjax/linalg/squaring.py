@@ -102,6 +102,8 @@ def _multiply(laws: Laws, power: Laws) -> Laws:
     gap = whole[:, None] - shift
     # In a long series both factors are tiny, and their product would underflow if left so.
     size = _highest(gap + exponent(law), law)
+    # An unused phase has only a derivative to scale. The second test lets that reach twice as far
+    # where the factor is large because the phases in use are tiny, as in a long series.
     beyond = (law <= 0) & (jnp.maximum(gap, (gap - size) / 2) > _ceiling(law.dtype) / math.log(2))
     weighted = laws.law * two_to(jnp.where(beyond, 0, gap - size))
     log_mass = jnp.maximum(laws.log_mass + top + (shift + size) * math.log(2), _floor(law.dtype))

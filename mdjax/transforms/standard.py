@@ -7,7 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from mdjax._arrays import as_float, entry, is_traced, numbers, replace, safe_log
+from mdjax._arrays import (
+    ENABLE_X64,
+    as_float,
+    entry,
+    has_x64,
+    is_traced,
+    numbers,
+    replace,
+    safe_log,
+)
 from mdjax.transforms.base import Transform
 from mdjax.transforms.elementary import (
     log_expm1_exp,
@@ -297,9 +306,9 @@ def _parameter(name: str, value: ArrayLike, positive: bool = True) -> Array:
             raise ValueError(f"{entry(name, array, bad)}, but it must be {need}")
         info = np.finfo(jnp.result_type(float))
         if (lost := (abs(array) > info.max) | (positive & (array < info.tiny))).any():
+            remedy = "change the unit" if has_x64() else f"change the unit, or {ENABLE_X64}"
             raise ValueError(
-                f"{entry(name, array, lost)}, which {info.dtype} cannot hold; change the unit"
-                + ', or first call jax.config.update("jax_enable_x64", True)' * (info.bits < 64)
+                f"{entry(name, array, lost)}, which {info.dtype} cannot hold; {remedy}"
             )
     return as_float(array)
 
