@@ -11,18 +11,18 @@ from mdjax.fitting.fit import fit
 from mdjax.fitting.likelihood import log_likelihood
 from mdjax.fitting.result import FitResult
 from mdjax.fitting.select import select
-from mdjax.models.biv import BivDPH, BivPH
-from mdjax.models.closure import compound, maximum, minimum, mixture, order_statistic
-from mdjax.models.dph import DPH
-from mdjax.models.experts import MixtureOfExperts
-from mdjax.models.freedom import to_unconstrained
-from mdjax.models.iph import IPH
-from mdjax.models.matching import match_moments
-from mdjax.models.miph import MIPH, BivIPH
-from mdjax.models.mph import MDPH, MPH
-from mdjax.models.ph import PH
-from mdjax.models.proportional import ProportionalIntensities
-from mdjax.models.starred import MDPHStar, MPHStar
+from mdjax.models.base.free_parameters import to_unconstrained
+from mdjax.models.multivariate.bivariate import BivDPH, BivPH
+from mdjax.models.multivariate.miph import MIPH, BivIPH
+from mdjax.models.multivariate.mph import MDPH, MPH
+from mdjax.models.multivariate.starred import MDPHStar, MPHStar
+from mdjax.models.regression.experts import MixtureOfExperts
+from mdjax.models.regression.proportional_intensities import ProportionalIntensities
+from mdjax.models.univariate.closure import compound, maximum, minimum, mixture, order_statistic
+from mdjax.models.univariate.dph import DPH
+from mdjax.models.univariate.iph import IPH
+from mdjax.models.univariate.moment_matching import match_moments
+from mdjax.models.univariate.ph import PH
 from mdjax.storage import load, save
 
 __version__ = "0.1.0"

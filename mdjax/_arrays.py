@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mdjax._containers import as_array, as_floats
-from mdjax._room import make_room
+from mdjax._memory_maps import make_room
 
 ENABLE_X64 = 'first call jax.config.update("jax_enable_x64", True)'
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import mdjax as md
 from mdjax.fitting.comparison import LikelihoodRatio
-from mdjax.models import walks
+from mdjax.sampling import paths
 
 MODULES = ["", ".transforms", ".functional", ".linalg", ".numpyro", ".plot"]
 PINNED = Path(__file__).with_name("api.txt")
@@ -54,7 +54,7 @@ def test_the_public_interface_is_the_pinned_one():
 
 def test_the_fields_of_what_functions_return():
     model = md.PH([1.0], [[-1.0]])
-    assert walks.Path._fields == ("states", "times")
+    assert paths.Path._fields == ("states", "times")
     assert LikelihoodRatio._fields == ("statistic", "degrees_of_freedom", "p_value")
     wrapped = md.numpyro.MatrixDistribution(model, censored=True, entry=0.5)
     assert wrapped.model.S == model.S and wrapped.upper is None

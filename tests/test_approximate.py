@@ -9,7 +9,7 @@ from scipy import integrate, linalg, special, stats
 
 import mdjax as md
 from mdjax.fitting.approximate import _rules
-from mdjax.models.support import Support
+from mdjax.parameters.support import Support
 
 POSITIVE, COUNTS, SIGNED = Support(False), Support(True), Support(False, signed=(True,))
 

@@ -10,7 +10,7 @@ from scipy import linalg
 from univariate import COUNTS, FUNCTIONALS, POINTS, close, general, stiff_cycle, with_atom
 
 import mdjax as md
-from mdjax.models.rewards import continuous_rewards
+from mdjax.functional.reward_transform import continuous_rewards
 from mdjax.transforms import GEV, Pareto, Weibull
 
 FAMILIES = pytest.mark.parametrize("family", ["PH", "DPH"])

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 import mdjax as md
 from mdjax._arrays import numbers
 from mdjax.data import read
-from mdjax.models.support import Support
+from mdjax.parameters.support import Support
 
 PLAIN, REGRESSION = Support(False), Support(False, regression=True)
 PAIR = Support(False, 2, (False, False))

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from mdjax.data import MAX_ROWS, atom_rows, check_design, merge_ties, observe
-from mdjax.models.support import Support
+from mdjax.parameters.support import Support
 
 PLAIN, COUNTS = Support(False), Support(True)
 SIGNED = Support(False, signed=(True,))

@@ -21,7 +21,7 @@ from mdjax.fitting.problem import Problem
 from mdjax.fitting.space import Space
 from mdjax.fitting.summary import summarise
 from mdjax.linalg.chain import BACKENDS
-from mdjax.models.freedom import free_parameters
+from mdjax.models.base.free_parameters import free_parameters
 
 NAMES = [*BUILDERS, "regression"]
 CONTINUOUS = [name for name in NAMES if not is_discrete(name)]

@@ -9,7 +9,7 @@ from formulaic.transforms import stateful_transform
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mdjax.data import Encoding, read
-from mdjax.models.support import Support
+from mdjax.parameters.support import Support
 
 PLAIN, REGRESSION = Support(False), Support(False, regression=True)
 PAIR = Support(False, 2, (False, False), regression=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mdjax as md
-from mdjax.models.freedom import count_free, free_parameters
+from mdjax.models.base.free_parameters import count_free, free_parameters
 
 T = md.transforms
 

@@ -10,8 +10,8 @@ from univariate import Exact, close, erlang, general, geometric, stiff_cycle, wi
 import mdjax as md
 from mdjax.functional.law import Law
 from mdjax.linalg.chain import Chain
-from mdjax.models import variates
-from mdjax.models.sampling import sample_law, sample_rewards
+from mdjax.sampling import variates
+from mdjax.sampling.absorption_times import sample_law, sample_rewards
 
 KEY = jax.random.key(0)
 N = 20_000

@@ -9,7 +9,7 @@ import pytest
 from support import ROOT
 
 import mdjax as md
-from mdjax.models.gates import Standardised
+from mdjax.models.regression.gates import Standardised
 
 FOLDER = ROOT / "tests" / "saved" / "v1"
 ALPHA, S, STEPS = [0.25, 0.5], [[-2.0, 1.0], [0.0, -0.1]], [[0.5, 0.25], [0.0, 0.1]]

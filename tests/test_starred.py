@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from support import reference
 
 import mdjax as md
-from mdjax.models.projections import directions
+from mdjax.models.multivariate.projections import directions
 
 COALESCENT = {
     "alpha": [1, 0, 0, 0],

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax.data.arguments import Argument, as_argument
-from mdjax.models.support import Support
+from mdjax.parameters.support import Support
 
 _COUNT_LIMIT = 2.0**53
 

@@ -15,7 +15,7 @@ from mdjax.data.checks import covariate_matrix
 from mdjax.data.design import check_design
 from mdjax.data.encoding import Encoding, check_context
 from mdjax.data.observations import Observations, observe
-from mdjax.models.support import Support
+from mdjax.parameters.support import Support
 
 # A list of names is no longer than a frame is wide, so a long list need not be searched.
 _MOST_NAMES = 10_000

@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from mdjax.data import checks
 from mdjax.data.arguments import Argument, as_argument, check_alignment, check_size, first
 from mdjax.linalg.events import Events
-from mdjax.models.support import Support
+from mdjax.parameters.support import Support
 
 
 class Observations(NamedTuple):

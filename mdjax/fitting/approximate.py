@@ -14,9 +14,9 @@ from mdjax.fitting.fit import fit
 from mdjax.fitting.nodes import LogDensity, Nodes
 from mdjax.fitting.result import FitResult
 from mdjax.fitting.space import to_precision
-from mdjax.models.base import Distribution, Model, check_model
-from mdjax.models.freedom import Fixed, free_parameters, may_have_atom
-from mdjax.models.support import Support
+from mdjax.models.base.free_parameters import Fixed, free_parameters, may_have_atom
+from mdjax.models.base.model import Distribution, Model, check_model
+from mdjax.parameters.support import Support
 
 OBJECTIVE = "negative Kullback-Leibler divergence"
 # The mass at either end that the fit leaves out, and that the reported divergence does.

@@ -14,7 +14,7 @@ from mdjax.fitting.information import one_row
 from mdjax.fitting.report import phases_of, title, transforms_of
 from mdjax.fitting.result import FitResult
 from mdjax.fitting.space import to_precision
-from mdjax.models.parameters import Numbers, Parameters, Rows, leaf_parameters, with_leaves
+from mdjax.parameters.description import Numbers, Parameters, Rows, leaf_parameters, with_leaves
 
 if TYPE_CHECKING:
     import pandas as pd

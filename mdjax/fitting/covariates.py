@@ -12,8 +12,8 @@ from mdjax.fitting.problem import Problem
 from mdjax.fitting.separation import saturation
 from mdjax.fitting.space import to_precision
 from mdjax.fitting.summary import Summary
-from mdjax.models.freedom import Fixed, free_parameters
-from mdjax.models.parameters import Numbers
+from mdjax.models.base.free_parameters import Fixed, free_parameters
+from mdjax.parameters.description import Numbers
 
 
 def on_scale(model: Any, summary: Summary, fixed: Fixed) -> Any:

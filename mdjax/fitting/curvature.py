@@ -12,7 +12,7 @@ from mdjax.fitting.problem import Evaluation, Problem
 from mdjax.fitting.progress import Progress
 from mdjax.fitting.space import Point
 from mdjax.linalg.kernel import table_only
-from mdjax.models.parameters import Rows
+from mdjax.parameters.description import Rows
 
 # Each coordinate costs a pass over the data.
 MAX_COORDINATES = 2_000

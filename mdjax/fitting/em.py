@@ -18,8 +18,8 @@ from mdjax.fitting.loop import Algorithm, State, choose, rounding, run_to
 from mdjax.fitting.problem import Evaluation, Problem
 from mdjax.fitting.space import Point, Space
 from mdjax.fitting.summary import summarise
-from mdjax.models.base import AnyModel, Model, settled
-from mdjax.models.freedom import free_parameters
+from mdjax.models.base.free_parameters import free_parameters
+from mdjax.models.base.model import AnyModel, Model, settled
 
 # What the point being evaluated is: the current one, its M-step, or a trial along the gradient.
 _CURRENT, _MAXIMISED, _TRIAL = 0, 1, 2

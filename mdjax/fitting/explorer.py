@@ -15,7 +15,7 @@ from mdjax.fitting.race import FIRST_LAP, Race
 from mdjax.fitting.sketch import Sketch
 from mdjax.fitting.space import to_precision
 from mdjax.fitting.start import template_point
-from mdjax.models.projections import directions
+from mdjax.models.multivariate.projections import directions
 
 # Runs are made in heats of this size, whatever the number of cores.
 _HEAT = 8

@@ -25,10 +25,10 @@ from mdjax.fitting.search import search
 from mdjax.fitting.space import Space, to_precision
 from mdjax.fitting.start import check_informative, describe, finish, with_values
 from mdjax.fitting.summary import summarise
-from mdjax.models.base import Model, check_model
-from mdjax.models.freedom import Fixed, count_free, may_have_atom
-from mdjax.models.homogeneous import core
-from mdjax.models.precision import for_user
+from mdjax.models.base.free_parameters import Fixed, count_free, may_have_atom
+from mdjax.models.base.homogeneous import core
+from mdjax.models.base.model import Model, check_model
+from mdjax.models.base.precision import for_user
 
 MAX_FIT_PHASES = 256
 # A run that stops while a gradient step promises this gain per unit of weight is at no optimum.

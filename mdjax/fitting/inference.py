@@ -18,8 +18,8 @@ from mdjax.fitting.problem import Penalty, Problem, checked_penalty
 from mdjax.fitting.separation import saturation
 from mdjax.fitting.space import Point, Space, to_precision
 from mdjax.fitting.summary import summarise
-from mdjax.models.freedom import count_free, free_parameters
-from mdjax.models.parameters import Numbers, Parameters, Rows
+from mdjax.models.base.free_parameters import count_free, free_parameters
+from mdjax.parameters.description import Numbers, Parameters, Rows
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,8 +15,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from mdjax._arrays import as_float, compiled, with_value
 from mdjax.data import Observations, observe
 from mdjax.linalg.events import Events
-from mdjax.models.base import AnyModel, Model, check_model
-from mdjax.models.freedom import may_have_atom
+from mdjax.models.base.free_parameters import may_have_atom
+from mdjax.models.base.model import AnyModel, Model, check_model
 
 # Rows evaluated at a time. This bounds the memory, whatever the number of rows.
 CHUNK = 22_528

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mdjax.models.structures import as_key, check_count
+from mdjax.parameters.structures import as_key, check_count
 
 _METHODS = ("auto", "em", "lbfgs")
 _STEPS = {"auto": 5_000, "em": 10_000, "lbfgs": 5_000, "optax": 10_000}

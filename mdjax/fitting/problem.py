@@ -15,8 +15,8 @@ from mdjax.data import Observations
 from mdjax.fitting.likelihood import CHUNK, over_chunks, weighted_sum
 from mdjax.fitting.programs import as_program
 from mdjax.fitting.space import Point, Space, Statistics
-from mdjax.models.base import Model
-from mdjax.models.parameters import Values
+from mdjax.models.base.model import Model
+from mdjax.parameters.description import Values
 
 Penalty = Callable[[Any], Any]
 LEAST_CHUNK = CHUNK // 8

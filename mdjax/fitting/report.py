@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdjax.fitting.inference import estimates, fitted_parameters
-from mdjax.models.freedom import repeats
-from mdjax.models.parameters import Parameters, Rows
+from mdjax.models.base.free_parameters import repeats
+from mdjax.parameters.description import Parameters, Rows
 
 if TYPE_CHECKING:
     from mdjax.fitting.result import FitResult

@@ -11,9 +11,9 @@ from mdjax.data import Observations
 from mdjax.fitting.likelihood import CHUNK
 from mdjax.fitting.space import to_precision
 from mdjax.linalg.events import Events
-from mdjax.models.base import Distribution, Model
-from mdjax.models.structures import as_key
-from mdjax.models.support import Support
+from mdjax.models.base.model import Distribution, Model
+from mdjax.parameters.structures import as_key
+from mdjax.parameters.support import Support
 
 _KINDS = ("cox-snell", "normal")
 

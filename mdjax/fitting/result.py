@@ -13,7 +13,7 @@ from mdjax.data import Encoding, Observations
 from mdjax.fitting import inference, report
 from mdjax.fitting.residuals import residuals
 from mdjax.fitting.space import to_precision
-from mdjax.models.precision import for_user
+from mdjax.models.base.precision import for_user
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,7 +6,7 @@ from typing import Any
 from mdjax.fitting.comparison import check_comparable
 from mdjax.fitting.fit import fit
 from mdjax.fitting.result import FitResult
-from mdjax.models.base import Model, check_model
+from mdjax.models.base.model import Model, check_model
 
 
 def select(

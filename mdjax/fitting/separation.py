@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from mdjax.data import Observations
 from mdjax.fitting.information import one_row, variances
 from mdjax.fitting.summary import Summary
-from mdjax.models.parameters import Numbers
+from mdjax.parameters.description import Numbers
 
 # With less information than this many rows give, a standardised coefficient has run off.
 _SATURATED = 0.05

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mdjax.fitting.space import Space
-from mdjax.models.parameters import Rows
+from mdjax.parameters.description import Rows
 
 Rng = np.random.Generator
 

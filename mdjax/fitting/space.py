@@ -18,8 +18,8 @@ from jaxtyping import Array, Float
 
 from mdjax._arrays import dot, replace
 from mdjax.fitting.summary import Summary
-from mdjax.models.base import Model
-from mdjax.models.parameters import Numbers, Parameters, Rows, Values
+from mdjax.models.base.model import Model
+from mdjax.parameters.description import Numbers, Parameters, Rows, Values
 
 Point = Float[Array, " coordinates"]
 

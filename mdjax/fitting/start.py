@@ -10,9 +10,9 @@ from mdjax.fitting.placement import Hosts
 from mdjax.fitting.space import Point, Space, to_precision
 from mdjax.functional.checks import reaches
 from mdjax.linalg.chain import sum_noise
-from mdjax.models.base import Model, settled
-from mdjax.models.freedom import Fixed, described, free_parameters
-from mdjax.models.parameters import Parameters, Rows, Values
+from mdjax.models.base.free_parameters import Fixed, described, free_parameters
+from mdjax.models.base.model import Model, settled
+from mdjax.parameters.description import Parameters, Rows, Values
 
 
 def check_informative(model: Model, data: Observations, hosts: Hosts) -> list[str]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from mdjax._arrays import dot, is_traced
 from mdjax.data import Observations
-from mdjax.models.support import Support
+from mdjax.parameters.support import Support
 
 
 class Summary(NamedTuple):

@@ -13,7 +13,7 @@ from mdjax.data.checks import check_counts, check_entry
 from mdjax.functional.checks import check_batch
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
-from mdjax.models.support import Support
+from mdjax.parameters.support import Support
 
 
 class Bounds(NamedTuple):

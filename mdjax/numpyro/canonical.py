@@ -10,8 +10,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mdjax.models.parameters import Parameters, Rows
 from mdjax.numpyro.sites import LEAST_SHARE, Layout
+from mdjax.parameters.description import Parameters, Rows
 
 Arrays = dict[str, np.ndarray]
 

@@ -16,11 +16,10 @@ from numpyro.distributions.util import validate_sample
 
 from mdjax._arrays import argument, as_float, compiled, is_traced, numbers
 from mdjax.functional.checks import check_batch
-from mdjax.models.base import Distribution, check_model
-from mdjax.models.dph import DPH
-from mdjax.models.iph import IPH
-from mdjax.models.ph import PH
-from mdjax.models.structures import as_key
+from mdjax.models.base.model import Distribution, check_model
+from mdjax.models.univariate.dph import DPH
+from mdjax.models.univariate.iph import IPH
+from mdjax.models.univariate.ph import PH
 from mdjax.numpyro import methods
 from mdjax.numpyro.bounds import Bounds, check_value, read_bounds
 from mdjax.numpyro.constraints import (
@@ -29,6 +28,7 @@ from mdjax.numpyro.constraints import (
     sub_transition_matrix,
 )
 from mdjax.numpyro.supports import support_of
+from mdjax.parameters.structures import as_key
 from mdjax.transforms import Transform
 
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mdjax._arrays import compiled, replace
+from mdjax.functional.summaries import mean_and_variance_beyond
 from mdjax.linalg.events import Events
-from mdjax.models.sampling import sample_law
-from mdjax.models.summaries import mean_and_variance_beyond
 from mdjax.numpyro.bounds import Bounds, log_given_entry, log_observed, open_entry
 from mdjax.numpyro.stacking import over_stack
 from mdjax.numpyro.truncated import beyond_entry
+from mdjax.sampling.absorption_times import sample_law
 
 
 @compiled

@@ -11,11 +11,11 @@ from numpyro.infer import init_to_uniform
 
 from mdjax._arrays import argument, as_float, is_traced
 from mdjax.fitting.result import FitResult
-from mdjax.models.base import AnyModel, Model, check_model
-from mdjax.models.freedom import Fixed, free_parameters
-from mdjax.models.parameters import Rows
+from mdjax.models.base.free_parameters import Fixed, free_parameters
+from mdjax.models.base.model import AnyModel, Model, check_model
 from mdjax.numpyro.canonical import Arrays, Order, in_order
 from mdjax.numpyro.sites import Layout, Site, build, lay_out, value_at
+from mdjax.parameters.description import Rows
 
 # The key, in the ``infer`` dictionary of a site, of its `Origin`.
 ORIGIN = "mdjax"

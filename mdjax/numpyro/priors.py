@@ -10,14 +10,14 @@ from jaxtyping import Array, ArrayLike
 
 from mdjax._arrays import as_float, compiled, entry, is_traced, numbers, replace
 from mdjax.data.checks import covariate_matrix
-from mdjax.models.base import AnyModel, check_model
-from mdjax.models.freedom import Fixed
-from mdjax.models.parameters import Numbers, Values
+from mdjax.models.base.free_parameters import Fixed
+from mdjax.models.base.model import AnyModel, check_model
 from mdjax.numpyro.canonical import find_order
 from mdjax.numpyro.constraints import bounded_logs
 from mdjax.numpyro.normals import Form, Normals
 from mdjax.numpyro.posterior import ORIGIN, Origin
 from mdjax.numpyro.sites import Layout, Site, build, lay_out
+from mdjax.parameters.description import Numbers, Values
 from mdjax.transforms import Transform
 from mdjax.transforms.base import Accelerated
 

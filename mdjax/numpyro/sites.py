@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array
 
 from mdjax._arrays import as_float, compiled, is_traced, replace
-from mdjax.models.base import Model, check_model
-from mdjax.models.freedom import Fixed, free_parameters
-from mdjax.models.parameters import Numbers, Parameters, Rows, Values
+from mdjax.models.base.free_parameters import Fixed, free_parameters
+from mdjax.models.base.model import Model, check_model
 from mdjax.numpyro.constraints import safe_rates
+from mdjax.parameters.description import Numbers, Parameters, Rows, Values
 
 # A fit often ends on the boundary, which is infinitely far away for a sampler.
 LEAST_SHARE = 1e-4

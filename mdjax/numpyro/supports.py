@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
 
-from mdjax.models.base import Distribution
-from mdjax.models.homogeneous import shows_atom
+from mdjax.models.base.homogeneous import shows_atom
+from mdjax.models.base.model import Distribution
 from mdjax.numpyro.bounds import Bounds, signs
 
 

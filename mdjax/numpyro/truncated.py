@@ -8,8 +8,8 @@ from jaxtyping import Array
 from mdjax._arrays import with_value
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
-from mdjax.models.support import Support
 from mdjax.numpyro.bounds import log_together, open_entry, signs
+from mdjax.parameters.support import Support
 from mdjax.transforms.roots import first_true
 
 

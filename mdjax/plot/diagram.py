@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from mdjax.fitting.space import to_precision
-from mdjax.models.display import concrete_law
-from mdjax.models.joint import Joint
+from mdjax.models.base.display import concrete_law
+from mdjax.models.multivariate.joint_moments import Joint
 from mdjax.plot import canvas
 from mdjax.plot.subject import choose_margin, model_of
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mdjax._arrays import numbers
-from mdjax.models.structures import check_count
+from mdjax.parameters.structures import check_count
 from mdjax.plot import canvas
 from mdjax.plot.fitted import Fitted
 from mdjax.plot.subject import Subject

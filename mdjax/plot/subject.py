@@ -11,8 +11,8 @@ from mdjax.data.arguments import check_alignment
 from mdjax.fitting import approximate
 from mdjax.fitting.likelihood import for_data
 from mdjax.fitting.result import FitResult
-from mdjax.models.base import Model
-from mdjax.models.structures import check_count
+from mdjax.models.base.model import Model
+from mdjax.parameters.structures import check_count
 from mdjax.plot.empirical import Estimate, estimate
 
 _OBSERVATIONS = ("data", "covariates", "weights", "censored", "upper", "entry", "context")

@@ -10,12 +10,12 @@ import numpy as np
 
 from mdjax._arrays import entry, replace
 from mdjax.linalg.chain import sum_noise
-from mdjax.models.base import Stored
-from mdjax.models.biv import BivDPH, BivPH
-from mdjax.models.dph import DPH
-from mdjax.models.mph import MDPH, MPH
-from mdjax.models.ph import PH
-from mdjax.models.starred import MDPHStar, MPHStar, Starred
+from mdjax.models.base.model import Stored
+from mdjax.models.multivariate.bivariate import BivDPH, BivPH
+from mdjax.models.multivariate.mph import MDPH, MPH
+from mdjax.models.multivariate.starred import MDPHStar, MPHStar, Starred
+from mdjax.models.univariate.dph import DPH
+from mdjax.models.univariate.ph import PH
 from mdjax.storage.values import Node, write_array
 
 Ties = tuple[int, ...] | None

@@ -14,8 +14,8 @@ import numpy as np
 from mdjax._arrays import is_traced
 from mdjax.data.encoding import check_context
 from mdjax.fitting.result import FitResult
-from mdjax.models.base import Model
-from mdjax.models.precision import for_user
+from mdjax.models.base.model import Model
+from mdjax.models.base.precision import for_user
 from mdjax.storage.custom import TemplateError
 from mdjax.storage.models import Reader, Writer
 from mdjax.storage.results import read_result, write_result

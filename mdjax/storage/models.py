@@ -11,11 +11,11 @@ import numpy as np
 
 from mdjax import transforms
 from mdjax._arrays import replace
-from mdjax.models.experts import MixtureOfExperts
-from mdjax.models.gates import Standardised
-from mdjax.models.iph import IPH
-from mdjax.models.miph import MIPH, BivIPH
-from mdjax.models.proportional import ProportionalIntensities
+from mdjax.models.multivariate.miph import MIPH, BivIPH
+from mdjax.models.regression.experts import MixtureOfExperts
+from mdjax.models.regression.gates import Standardised
+from mdjax.models.regression.proportional_intensities import ProportionalIntensities
+from mdjax.models.univariate.iph import IPH
 from mdjax.storage.chains import CHAINS, read_chains, write_chains
 from mdjax.storage.custom import TemplateError, read_custom, write_custom
 from mdjax.storage.values import InvalidError, Node, write_array

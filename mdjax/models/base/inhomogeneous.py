@@ -1,0 +1,76 @@
+"""What the families with transforms share: all of them are another family, seen through maps."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mdjax._arrays import replace
+from mdjax.functional.law import Law, clock
+from mdjax.models.base.model import Distribution
+from mdjax.parameters.description import Parameters, Values, leaf_parameters, with_leaves
+from mdjax.parameters.support import Support
+from mdjax.transforms import Transform
+
+
+class Inhomogeneous(Distribution):
+    """A homogeneous model with a transform for each variable."""
+
+    @abc.abstractmethod
+    def _parts(self) -> tuple[Any, dict[str, Transform]]:
+        """The homogeneous model, and the transforms under their parameter names."""
+
+    @abc.abstractmethod
+    def _from_parts(self, base: Any, transforms: list[Transform]) -> Self:
+        """The reverse of `_parts`, without checks."""
+
+    @property
+    def alpha(self) -> Array:
+        """The starting probabilities of the homogeneous model."""
+        return self._parts()[0].alpha
+
+    @property
+    def expm(self) -> str:
+        """The back end."""
+        return self._parts()[0].expm
+
+    @property
+    def _support(self) -> Support:
+        base, transforms = self._parts()
+        return base._support._replace(signed=tuple(t.signed for t in transforms.values()))
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        base, transforms = self._parts()
+        return jnp.broadcast_shapes(
+            base._batch_shape, *(t._batch_shape for t in transforms.values())
+        )
+
+    def _law(self) -> Law:
+        base, transforms = self._parts()
+        return replace(base._law(), transforms=tuple(transforms.values()))
+
+    def _with_start(self, alpha: Array, atom: Array) -> Self:
+        base, transforms = self._parts()
+        return self._from_parts(base._with_start(alpha, atom), list(transforms.values()))
+
+    def _parameters(self) -> Parameters:
+        base, transforms = self._parts()
+        parameters = base._parameters()
+        for j, (name, transform) in enumerate(transforms.items()):
+            parameters |= leaf_parameters(name, transform, j)
+        return parameters
+
+    def _with(self, values: Values) -> Self:
+        base, transforms = self._parts()
+        changed = [with_leaves(name, transform, values) for name, transform in transforms.items()]
+        return self._from_parts(base._with(values), changed)
+
+    def _typical_time(self, y: Array, covariates: Array | None) -> Array:
+        return jnp.stack([clock(t, y[j]) for j, t in enumerate(self._parts()[1].values())])
+
+    def _map_transforms(self, function: Callable[[int, Transform], Transform]) -> Self:
+        base, transforms = self._parts()
+        return self._from_parts(base, [function(j, t) for j, t in enumerate(transforms.values())])

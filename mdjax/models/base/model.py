@@ -1,0 +1,179 @@
+"""What every model provides, and the methods that follow from it."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from mdjax._arrays import PublicModule, argument, as_float, compiled
+from mdjax.functional.law import Law
+from mdjax.linalg.events import Events
+from mdjax.models.base import display
+from mdjax.parameters.description import Parameters, Values
+from mdjax.parameters.support import Support
+from mdjax.sampling.absorption_times import sample_law
+from mdjax.transforms import Transform
+
+
+class Model(PublicModule):
+    """Anything that can be fitted. A family implements the abstract methods and no more."""
+
+    # What the sum of `_log_terms` is. Only a "log-likelihood" has information criteria.
+    _objective: ClassVar[str] = "log-likelihood"
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+    @property
+    @abc.abstractmethod
+    def _support(self) -> Support:
+        """The kind of data that the model describes."""
+
+    @property
+    @abc.abstractmethod
+    def _batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of the parameters, broadcast."""
+
+    @abc.abstractmethod
+    def _parameters(self) -> Parameters:
+        """The parameters of a model without batch axes, by name."""
+
+    @abc.abstractmethod
+    def _with(self, values: Values) -> Self:
+        """The model with these values for `_parameters`, each entry independent of the others."""
+
+    @abc.abstractmethod
+    def _log_terms(self, events: Events, covariates: Array | None) -> Array:
+        """Each row's term of the objective."""
+
+    def _typical_time(self, y: Float[Array, " d"], covariates: Array | None) -> Float[Array, " k"]:
+        """The time that each chain runs for in a typical row, indexed by ``Rows.variable``."""
+        return y
+
+    def _map_transforms(self, function: Callable[[int, Transform], Transform]) -> Self:
+        """The model with the transform of each variable replaced."""
+        return self
+
+    def _layers(self) -> "list[Model]":
+        """The model, the one that it is a regression on, and so on down."""
+        return [self]
+
+    def _choices(self) -> dict[str, Any]:
+        """What sets the form of this layer and is no parameter, so that nested fits share it."""
+        return {}
+
+    def _for_covariates(self, count: int) -> Self:
+        """The model with neutral values for any coefficients that were not given."""
+        return self
+
+    def _own_em_step(self) -> "tuple[str, OwnStep] | None":
+        """An EM algorithm that the family brings itself: the name of its objective, and its step.
+
+        The step must be a plain function, so that it is compiled once.
+        """
+        return None
+
+
+# (model, restricted parameters, y, weights) -> (next model, objective at the given model)
+OwnStep = Callable[[Any, Parameters, Array, Array], tuple[Any, Array]]
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+class Stored(eqx.Module):
+    """An exit or an atom kept as a parameter, where a subtraction would lose it to rounding."""
+
+    value: Array
+
+
+def settled(model: AnyModel, like: AnyModel | None = None) -> AnyModel:
+    """The model as its constructor would build it: exits and atoms follow from the rest.
+
+    Those that the model ``like`` stores are kept, which gives the two the same structure.
+    """
+
+    def stored(node: Any) -> bool:
+        return isinstance(node, Stored)
+
+    def settle(node: Any, other: Any = None) -> Any:
+        return None if stored(node) and not stored(other) else node
+
+    return jax.tree.map(settle, model, *([] if like is None else [like]), is_leaf=stored)
+
+
+def check_model(model: Any, name: str = "model") -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"{name} must be an mdjax model, such as md.PH.init(3), got {model!r:.80}")
+
+
+class Distribution(Model):
+    """A model with a density. Multivariate arguments have the variables on their last axis."""
+
+    @abc.abstractmethod
+    def _law(self) -> Law:
+        """The distribution as bare arrays."""
+
+    @abc.abstractmethod
+    def _with_start(self, alpha: Array, atom: Array) -> Self:
+        """The same chains, started otherwise."""
+
+    def _with_atom(self, mass: float) -> Self:
+        """The same law above zero, with an atom of this mass."""
+        alpha = as_float(self._law().alpha)
+        return settled(self._with_start(alpha / alpha.sum() * (1 - mass), as_float(mass)))
+
+    def _log_terms(self, events: Events, covariates: Array | None) -> Array:
+        return self._law().log_events(events)
+
+    def log_prob(self, y: ArrayLike) -> Array:
+        """The log-density, or the log-mass of a count or an atom; ``-inf`` outside the support."""
+        return _evaluate(self, "log_prob", argument("y", y), False)
+
+    def prob(self, y: ArrayLike) -> Array:
+        """The density, or the mass of a count or an atom."""
+        return _evaluate(self, "log_prob", argument("y", y), True)
+
+    def cdf(self, y: ArrayLike) -> Array:
+        """``P(Y <= y)``, in every variable at once."""
+        return _evaluate(self, "log_below", argument("y", y), True)
+
+    def log_cdf(self, y: ArrayLike) -> Array:
+        """``log P(Y <= y)``, accurate where the probability itself underflows."""
+        return _evaluate(self, "log_cdf", argument("y", y), False)
+
+    def survival(self, y: ArrayLike) -> Array:
+        """``P(Y > y)``, in every variable at once."""
+        return _evaluate(self, "log_above", argument("y", y), True)
+
+    def log_survival(self, y: ArrayLike) -> Array:
+        """``log P(Y > y)``, accurate where the probability itself underflows."""
+        return _evaluate(self, "log_survival", argument("y", y), False)
+
+    def sample(self, key: Any, shape: int | tuple[int, ...] = ()) -> Array:
+        """Exact draws, of shape ``shape``, then the batch axes, then the variables if several.
+
+        Counts are integers. A continuous univariate draw is differentiable in the parameters, as
+        the quantile at a fixed level; other draws have a zero derivative.
+
+        Examples:
+            >>> md.DPH([1.0, 0.0], [[0.0, 1.0], [0.0, 0.0]]).sample(jax.random.key(0), 3).tolist()
+            [2, 2, 2]
+        """
+        return sample_law(_law_of(self), key, shape)
+
+
+@compiled
+def _law_of(model: Distribution) -> Law:
+    return model._law()
+
+
+@compiled
+def _evaluate(model: Distribution, method: str, y: Array, exponentiate: bool) -> Array:
+    result = getattr(model._law(), method)(y)
+    return jnp.exp(result) if exponentiate else result

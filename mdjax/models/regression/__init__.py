@@ -1,0 +1,1 @@
+"""Models whose law depends on covariates."""

@@ -1,0 +1,1 @@
+"""The families of one variable, and the operations that they are closed under."""

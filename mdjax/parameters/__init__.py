@@ -1,0 +1,1 @@
+"""How a model describes its parameters and its data."""
