@@ -5,12 +5,10 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from mdjax import functional, linalg, plot, transforms
 from mdjax.fitting.approximate import approximate
-from mdjax.fitting.comparison import compare, likelihood_ratio_test
-from mdjax.fitting.em import em_step
 from mdjax.fitting.fit import fit
-from mdjax.fitting.likelihood import log_likelihood
-from mdjax.fitting.result import FitResult
 from mdjax.fitting.select import select
+from mdjax.inference.comparison import compare, likelihood_ratio_test
+from mdjax.inference.result import FitResult
 from mdjax.models.base.free_parameters import to_unconstrained
 from mdjax.models.multivariate.bivariate import BivDPH, BivPH
 from mdjax.models.multivariate.miph import MIPH, BivIPH
@@ -23,6 +21,8 @@ from mdjax.models.univariate.dph import DPH
 from mdjax.models.univariate.iph import IPH
 from mdjax.models.univariate.moment_matching import match_moments
 from mdjax.models.univariate.ph import PH
+from mdjax.objective.likelihood import log_likelihood
+from mdjax.optimisers.em import em_step
 from mdjax.storage import load, save
 
 __version__ = "0.1.0"

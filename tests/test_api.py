@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 
 import mdjax as md
-from mdjax.fitting.comparison import LikelihoodRatio
+from mdjax.inference.comparison import LikelihoodRatio
 from mdjax.sampling import paths
 
 MODULES = ["", ".transforms", ".functional", ".linalg", ".numpyro", ".plot"]

@@ -8,8 +8,8 @@ from exact import exact_derivatives, stiff_model
 from jax.flatten_util import ravel_pytree
 
 import mdjax as md
-from mdjax.fitting.likelihood import CHUNK
 from mdjax.linalg.kernel import table_only
+from mdjax.objective.likelihood import CHUNK
 
 ERLANG = [1.0, 0, 0], [[-2.0, 2, 0], [0, -2, 2], [0, 0, -2]]
 COXIAN = [0.5, 0, 0.5], [[-3.0, 1, 0], [0, -0.5, 0.25], [0, 0, -1]]

@@ -14,14 +14,14 @@ from families import BUILDERS, build, is_discrete
 
 import mdjax as md
 from mdjax._arrays import replace
-from mdjax.fitting.em import EM, OwnEM
-from mdjax.fitting.likelihood import as_arrays, matched
-from mdjax.fitting.loop import run_to
-from mdjax.fitting.problem import Problem
-from mdjax.fitting.space import Space
-from mdjax.fitting.summary import summarise
 from mdjax.linalg.chain import BACKENDS
 from mdjax.models.base.free_parameters import free_parameters
+from mdjax.objective.coordinates import Space
+from mdjax.objective.data_moments import summarise
+from mdjax.objective.likelihood import as_arrays, matched
+from mdjax.objective.problem import Problem
+from mdjax.optimisers.em import EM, OwnEM
+from mdjax.optimisers.loop import run_to
 
 NAMES = [*BUILDERS, "regression"]
 CONTINUOUS = [name for name in NAMES if not is_discrete(name)]

@@ -11,9 +11,9 @@ import pytest
 from scipy import optimize, stats
 
 import mdjax as md
-from mdjax.fitting import loop, progress
-from mdjax.fitting.placement import _capacity
 from mdjax.linalg.kernel import table_only
+from mdjax.objective.sharding import _capacity
+from mdjax.optimisers import loop, progress
 
 RNG = np.random.default_rng(0)
 Y = RNG.weibull(1.7, 150) * 3

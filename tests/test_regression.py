@@ -248,8 +248,8 @@ class Scaling(eqx.Module):
 
 
 def test_a_gate_is_wrapped_only_where_it_needs_to_be(middle_aged):
-    from mdjax.fitting.covariates import on_scale
-    from mdjax.fitting.summary import Summary
+    from mdjax.inference.covariates import on_scale
+    from mdjax.objective.data_moments import Summary
 
     x = middle_aged[1]
     raw, unit = (Summary(1, 1, *pair) for pair in [(x.mean(0), x.std(0)), (0 * x[0], np.ones(2))])

@@ -11,17 +11,17 @@ import pytest
 PROGRAM = """
 import pathlib, sys
 import mdjax as md
-from mdjax import _memory_maps
+from mdjax import _memory_maps as maps
 
 md.PH.init(1).cdf(1.0)
-counts = [_memory_maps._count()]
-_memory_maps._LIMIT, _memory_maps._INTERVAL, _memory_maps._next_count = pathlib.Path(sys.argv[1]), 0, 0
-_memory_maps._LIMIT.write_text(str(counts[0]))
+counts = [maps._count()]
+maps._LIMIT, maps._INTERVAL, maps._next_count = pathlib.Path(sys.argv[1]), 0, 0
+maps._LIMIT.write_text(str(counts[0]))
 for phases in range(2, 6):
     model = md.PH.hyper_erlang([phases], [1.0], [1.0])
     assert abs(model.cdf(1e3) - 1) < 1e-5
-    counts.append(_memory_maps._count())
-assert _memory_maps._kept > 0 and max(counts) < 1.3 * counts[0], counts
+    counts.append(maps._count())
+assert maps._kept > 0 and max(counts) < 1.3 * counts[0], counts
 """
 
 

@@ -1,4 +1,4 @@
-"""The default fit. Its results on real data are measured by benchmarks/search.py."""
+"""The default fit. Its results on real data are measured by benchmarks/multistart.py."""
 
 import json
 import sys
@@ -10,8 +10,8 @@ from support import ROOT, SHARED, needs_shared
 
 import mdjax as md
 from mdjax.data import merge_ties, observe
-from mdjax.fitting import explorer, search
-from mdjax.fitting.loop import Run
+from mdjax.optimisers.loop import Run
+from mdjax.search import explorer, multistart
 
 # Two clusters, which four phases can share out between them in several locally best ways.
 RNG = np.random.default_rng(0)
@@ -45,7 +45,7 @@ def test_it_leaves_a_start_that_traps_a_single_run(found):
 
 def test_the_same_inputs_give_the_same_bits_on_any_number_of_cores(monkeypatch):
     first = md.fit(md.PH.init(4), Y, starts=12, key=3)
-    monkeypatch.setattr("mdjax.fitting.race._cores", lambda: 1)
+    monkeypatch.setattr("mdjax.search.race._cores", lambda: 1)
     second = md.fit(md.PH.init(4), Y, starts=12, key=3)
     assert first.starts == 12
     np.testing.assert_array_equal(first.model.S, second.model.S)
@@ -88,12 +88,12 @@ def test_a_gate_is_searched_too():
 
 
 def test_large_data_are_explored_on_a_sample_and_finished_whole(found, monkeypatch):
-    monkeypatch.setattr(search, "_SAMPLE", 100)
+    monkeypatch.setattr(multistart, "_SAMPLE", 100)
     result = md.fit(md.PH.init(4), Y, starts=16)
     assert result.log_likelihood == pytest.approx(found.log_likelihood, abs=0.01)
 
     data = merge_ties(observe(result.model._support, Y))
-    sample = search._thinned(data, 100)
+    sample = multistart._thinned(data, 100)
     assert sample.weights.sum() == pytest.approx(len(Y))
     assert (len(sample.y), sample.y[0], sample.y[-1]) == (100, Y.min(), Y.max())
 

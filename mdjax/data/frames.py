@@ -12,8 +12,8 @@ import numpy as np
 from mdjax._containers import is_from
 from mdjax.data.arguments import Argument, as_argument, check_alignment, check_size
 from mdjax.data.checks import covariate_matrix
-from mdjax.data.design import check_design
-from mdjax.data.encoding import Encoding, check_context
+from mdjax.data.formulas.design import check_design
+from mdjax.data.formulas.encoding import Encoding, check_context
 from mdjax.data.observations import Observations, observe
 from mdjax.parameters.support import Support
 
@@ -98,7 +98,7 @@ def _look_up(
     table, found, encoding = Table(data), dict(given), Encoding(())
     y = given["y"]
     if isinstance(y, str) and "~" in y and y not in table.names:
-        from mdjax.data.formula import read_formula
+        from mdjax.data.formulas.formula import read_formula
 
         if given["covariates"] is not None:
             raise ValueError("The formula names the covariates, so leave covariates= out.")

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from mdjax._arrays import numbers
-from mdjax.fitting import nodes
+from mdjax.fitting import discretisation
+from mdjax.fitting.discretisation import LogDensity, Nodes
 from mdjax.fitting.fit import fit
-from mdjax.fitting.nodes import LogDensity, Nodes
-from mdjax.fitting.result import FitResult
-from mdjax.fitting.space import to_precision
+from mdjax.inference.result import FitResult
 from mdjax.models.base.free_parameters import Fixed, free_parameters, may_have_atom
 from mdjax.models.base.model import Distribution, Model, check_model
+from mdjax.objective.coordinates import to_precision
 from mdjax.parameters.support import Support
 
 OBJECTIVE = "negative Kullback-Leibler divergence"
@@ -130,9 +130,9 @@ def _rules(distribution: Any, kind: Support, support: Any) -> tuple[Nodes, Nodes
                 f"or a density function, such as another model's prob, got {type(distribution)}"
             )
         if kind.discrete:
-            rules = nodes.discrete(log_density, np.ceil(low), np.floor(high))
+            rules = discretisation.discrete(log_density, np.ceil(low), np.floor(high))
         else:
-            rules = nodes.continuous(log_density, low, high, hints)
+            rules = discretisation.continuous(log_density, low, high, hints)
     if abs((total := rules[1].weights.sum()) - 1) > 1e-4:
         raise ValueError(
             f"distribution has a total mass of {total:.6g} from {low:g} to {high:g}, but it must "

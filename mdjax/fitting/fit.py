@@ -12,23 +12,23 @@ from jax.sharding import Mesh
 from mdjax._arrays import ENABLE_X64, has_x64, is_traced, replace
 from mdjax.data import Observations, merge_ties, read
 from mdjax.data.arguments import Argument
-from mdjax.fitting.covariates import covariate_notes, on_scale
-from mdjax.fitting.inference import freedom
-from mdjax.fitting.likelihood import for_data, row_terms
-from mdjax.fitting.loop import Run
-from mdjax.fitting.methods import Outcome, climb_once
-from mdjax.fitting.options import Options, check_options
-from mdjax.fitting.placement import Hosts
-from mdjax.fitting.problem import Penalty, Problem, checked_penalty
-from mdjax.fitting.result import FitResult
-from mdjax.fitting.search import search
-from mdjax.fitting.space import Space, to_precision
-from mdjax.fitting.start import check_informative, describe, finish, with_values
-from mdjax.fitting.summary import summarise
+from mdjax.inference.covariates import covariate_notes, on_scale
+from mdjax.inference.result import FitResult
+from mdjax.inference.standard_errors import freedom
 from mdjax.models.base.free_parameters import Fixed, count_free, may_have_atom
 from mdjax.models.base.homogeneous import core
 from mdjax.models.base.model import Model, check_model
 from mdjax.models.base.precision import for_user
+from mdjax.objective.coordinates import Space, to_precision
+from mdjax.objective.data_moments import summarise
+from mdjax.objective.likelihood import for_data, row_terms
+from mdjax.objective.problem import Penalty, Problem, checked_penalty
+from mdjax.objective.sharding import Hosts
+from mdjax.objective.start import check_informative, describe, finish, with_values
+from mdjax.optimisers.loop import Run
+from mdjax.optimisers.methods import Outcome, climb_once
+from mdjax.optimisers.options import Options, check_options
+from mdjax.search.multistart import search
 
 MAX_FIT_PHASES = 256
 # A run that stops while a gradient step promises this gain per unit of weight is at no optimum.

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from mdjax.fitting.comparison import check_comparable
 from mdjax.fitting.fit import fit
-from mdjax.fitting.result import FitResult
+from mdjax.inference.comparison import check_comparable
+from mdjax.inference.result import FitResult
 from mdjax.models.base.model import Model, check_model
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpyro.infer import init_to_uniform
 
 from mdjax._arrays import argument, as_float, is_traced
-from mdjax.fitting.result import FitResult
+from mdjax.inference.result import FitResult
 from mdjax.models.base.free_parameters import Fixed, free_parameters
 from mdjax.models.base.model import AnyModel, Model, check_model
 from mdjax.numpyro.canonical import Arrays, Order, in_order

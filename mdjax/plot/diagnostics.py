@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from mdjax.fitting.residuals import residuals
-from mdjax.fitting.result import FitResult
+from mdjax.inference.residuals import residuals
+from mdjax.inference.result import FitResult
 from mdjax.plot import canvas
 from mdjax.plot.empirical import Estimate, estimate
 from mdjax.plot.fitted import evenly

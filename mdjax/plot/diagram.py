@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from mdjax.fitting.space import to_precision
 from mdjax.models.base.display import concrete_law
 from mdjax.models.multivariate.joint_moments import Joint
+from mdjax.objective.coordinates import to_precision
 from mdjax.plot import canvas
 from mdjax.plot.subject import choose_margin, model_of
 

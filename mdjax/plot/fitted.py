@@ -7,9 +7,9 @@ import numpy as np
 
 from mdjax._arrays import compiled
 from mdjax.data import Observations
-from mdjax.fitting.space import to_precision
 from mdjax.linalg.events import Events
 from mdjax.models.base.model import Distribution
+from mdjax.objective.coordinates import to_precision
 
 # Points go to the model this many at a time, so that one shape is compiled.
 _POINTS = 256

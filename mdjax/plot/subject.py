@@ -9,9 +9,9 @@ from mdjax._arrays import is_traced
 from mdjax.data import Observations, read
 from mdjax.data.arguments import check_alignment
 from mdjax.fitting import approximate
-from mdjax.fitting.likelihood import for_data
-from mdjax.fitting.result import FitResult
+from mdjax.inference.result import FitResult
 from mdjax.models.base.model import Model
+from mdjax.objective.likelihood import for_data
 from mdjax.parameters.structures import check_count
 from mdjax.plot.empirical import Estimate, estimate
 

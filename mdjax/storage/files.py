@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from mdjax._arrays import is_traced
-from mdjax.data.encoding import check_context
-from mdjax.fitting.result import FitResult
+from mdjax.data.formulas.encoding import check_context
+from mdjax.inference.result import FitResult
 from mdjax.models.base.model import Model
 from mdjax.models.base.precision import for_user
 from mdjax.storage.custom import TemplateError

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from mdjax.data import Encoding, Observations
-from mdjax.fitting.result import FitResult
+from mdjax.inference.result import FitResult
 from mdjax.storage.values import Node, write_array, write_number
 
 _PLAIN: dict[str, type] = {

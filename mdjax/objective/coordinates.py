@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mdjax._arrays import dot, replace
-from mdjax.fitting.summary import Summary
 from mdjax.models.base.model import Model
+from mdjax.objective.data_moments import Summary
 from mdjax.parameters.description import Numbers, Parameters, Rows, Values
 
 Point = Float[Array, " coordinates"]

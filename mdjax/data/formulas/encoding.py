@@ -12,7 +12,7 @@ from mdjax.data.arguments import Argument, as_argument, is_frame
 from mdjax.data.checks import covariate_matrix
 
 if TYPE_CHECKING:
-    from mdjax.data.formula import Recipe
+    from mdjax.data.formulas.formula import Recipe
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Encoding:
         """Plain data that ``json`` writes and reads back exactly."""
         recipe = None
         if self.recipe is not None:
-            from mdjax.data.stored import recipe_to_json
+            from mdjax.data.formulas.stored import recipe_to_json
 
             recipe = recipe_to_json(self.recipe)
         return {
@@ -81,7 +81,7 @@ class Encoding:
         try:
             recipe = None
             if stored["recipe"] is not None:
-                from mdjax.data.stored import recipe_from_json
+                from mdjax.data.formulas.stored import recipe_from_json
 
                 recipe = recipe_from_json(stored["recipe"])
             responses, covariates = (_names(stored[key]) for key in ("responses", "covariates"))
@@ -123,7 +123,7 @@ class Encoding:
             columns = table.select(self.covariates if by_name else table.names)
             return self._checked(as_argument("new_data", columns))
 
-        from mdjax.data.formula import rebuild
+        from mdjax.data.formulas.formula import rebuild
 
         argument = rebuild(self.recipe, table, self.context)
         if argument.columns != self.covariates:

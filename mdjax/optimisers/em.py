@@ -13,13 +13,13 @@ from jaxtyping import Array, ArrayLike
 
 from mdjax._arrays import compiled, is_traced, replace
 from mdjax.data import Observations
-from mdjax.fitting.likelihood import as_arrays, matched
-from mdjax.fitting.loop import Algorithm, State, choose, rounding, run_to
-from mdjax.fitting.problem import Evaluation, Problem
-from mdjax.fitting.space import Point, Space
-from mdjax.fitting.summary import summarise
 from mdjax.models.base.free_parameters import free_parameters
 from mdjax.models.base.model import AnyModel, Model, settled
+from mdjax.objective.coordinates import Point, Space
+from mdjax.objective.data_moments import summarise
+from mdjax.objective.likelihood import as_arrays, matched
+from mdjax.objective.problem import Evaluation, Problem
+from mdjax.optimisers.loop import Algorithm, State, choose, rounding, run_to
 
 # What the point being evaluated is: the current one, its M-step, or a trial along the gradient.
 _CURRENT, _MAXIMISED, _TRIAL = 0, 1, 2

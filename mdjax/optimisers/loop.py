@@ -14,9 +14,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from mdjax._arrays import compiled
-from mdjax.fitting.problem import Problem
-from mdjax.fitting.space import Point
 from mdjax.linalg.kernel import table_only
+from mdjax.objective.coordinates import Point
+from mdjax.objective.problem import Problem
 
 # The most steps between two visits of the host, and the seconds to aim for.
 _BURST = 512

@@ -7,10 +7,10 @@ import numpy as np
 
 from mdjax._arrays import compiled
 from mdjax.data import Observations
-from mdjax.fitting.sketch import Rng, Sketch
-from mdjax.fitting.space import Point, Space, to_precision
-from mdjax.fitting.summary import representatives
 from mdjax.models.base.model import Model
+from mdjax.objective.coordinates import Point, Space, to_precision
+from mdjax.objective.data_moments import representatives
+from mdjax.search.candidate import Rng, Sketch
 from mdjax.transforms import Transform
 
 # The phases' time scales are spread over these quantiles. Transforms guess from the next ones.

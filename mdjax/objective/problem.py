@@ -12,10 +12,10 @@ from jaxtyping import Array, PyTree
 
 from mdjax._arrays import compiled, replace
 from mdjax.data import Observations
-from mdjax.fitting.likelihood import CHUNK, over_chunks, weighted_sum
-from mdjax.fitting.programs import as_program
-from mdjax.fitting.space import Point, Space, Statistics
 from mdjax.models.base.model import Model
+from mdjax.objective.coordinates import Point, Space, Statistics
+from mdjax.objective.likelihood import CHUNK, over_chunks, weighted_sum
+from mdjax.objective.programs import as_program
 from mdjax.parameters.description import Values
 
 Penalty = Callable[[Any], Any]

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from mdjax._arrays import has_x64
-from mdjax.fitting.loop import Run
-from mdjax.fitting.newton import DENSE_LIMIT, QuasiNewton
-from mdjax.fitting.problem import Problem
+from mdjax.objective.problem import Problem
+from mdjax.optimisers.loop import Run
+from mdjax.optimisers.quasi_newton import DENSE_LIMIT, QuasiNewton
 
 _WARM_UP = 30
 _LAP = 50

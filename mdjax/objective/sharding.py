@@ -8,8 +8,8 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from mdjax.data import Observations
-from mdjax.fitting.problem import LEAST_CHUNK
-from mdjax.fitting.space import to_precision
+from mdjax.objective.coordinates import to_precision
+from mdjax.objective.problem import LEAST_CHUNK
 
 # The most numbers that data are filled up to for the sake of a wide band.
 _WIDE_BAND = 1 << 24

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mdjax.fitting.sketch import Sketch
+from mdjax.search.candidate import Sketch
 
 Visits = dict[str, np.ndarray]
 

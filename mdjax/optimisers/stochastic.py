@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mdjax.fitting.loop import Algorithm, State, choose
-from mdjax.fitting.problem import Evaluation, Problem
-from mdjax.fitting.programs import Program, as_program
-from mdjax.fitting.space import Point
+from mdjax.objective.coordinates import Point
+from mdjax.objective.problem import Evaluation, Problem
+from mdjax.objective.programs import Program, as_program
+from mdjax.optimisers.loop import Algorithm, State, choose
 
 # A run has converged when the mean objective over a window of steps has failed this many times
 # in a row to beat the best such mean.

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mdjax.data.factors import Factor, Level
-from mdjax.data.formula import Recipe, Source
+from mdjax.data.formulas.factors import Factor, Level
+from mdjax.data.formulas.formula import Recipe, Source
 
 
 def recipe_to_json(recipe: Recipe) -> dict[str, Any]:

@@ -6,16 +6,16 @@ import jax
 import numpy as np
 
 from mdjax.data import Observations
-from mdjax.fitting.loop import Run
-from mdjax.fitting.moves import change
-from mdjax.fitting.options import Options
-from mdjax.fitting.problem import Problem
-from mdjax.fitting.proposals import Proposals
-from mdjax.fitting.race import FIRST_LAP, Race
-from mdjax.fitting.sketch import Sketch
-from mdjax.fitting.space import to_precision
-from mdjax.fitting.start import template_point
 from mdjax.models.multivariate.projections import directions
+from mdjax.objective.coordinates import to_precision
+from mdjax.objective.problem import Problem
+from mdjax.objective.start import template_point
+from mdjax.optimisers.loop import Run
+from mdjax.optimisers.options import Options
+from mdjax.search.candidate import Sketch
+from mdjax.search.moves import change
+from mdjax.search.proposals import Proposals
+from mdjax.search.race import FIRST_LAP, Race
 
 # Runs are made in heats of this size, whatever the number of cores.
 _HEAT = 8

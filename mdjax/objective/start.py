@@ -6,12 +6,12 @@ import numpy as np
 
 from mdjax._arrays import compiled
 from mdjax.data import Observations, atom_rows
-from mdjax.fitting.placement import Hosts
-from mdjax.fitting.space import Point, Space, to_precision
 from mdjax.functional.checks import reaches
 from mdjax.linalg.chain import sum_noise
 from mdjax.models.base.free_parameters import Fixed, described, free_parameters
 from mdjax.models.base.model import Model, settled
+from mdjax.objective.coordinates import Point, Space, to_precision
+from mdjax.objective.sharding import Hosts
 from mdjax.parameters.description import Parameters, Rows, Values
 
 

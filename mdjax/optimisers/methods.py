@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mdjax.fitting.em import EM, OwnEM, check_plain
-from mdjax.fitting.loop import Algorithm, Run
-from mdjax.fitting.newton import QuasiNewton
-from mdjax.fitting.options import Options
-from mdjax.fitting.problem import Problem
-from mdjax.fitting.progress import Progress
-from mdjax.fitting.start import template_point
-from mdjax.fitting.stochastic import Optax, StochasticEM
+from mdjax.objective.problem import Problem
+from mdjax.objective.start import template_point
+from mdjax.optimisers.em import EM, OwnEM, check_plain
+from mdjax.optimisers.loop import Algorithm, Run
+from mdjax.optimisers.options import Options
+from mdjax.optimisers.progress import Progress
+from mdjax.optimisers.quasi_newton import QuasiNewton
+from mdjax.optimisers.stochastic import Optax, StochasticEM
 
 
 class Outcome(NamedTuple):

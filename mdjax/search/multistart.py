@@ -4,13 +4,13 @@ import jax
 import numpy as np
 
 from mdjax.data import Observations, merge_ties
-from mdjax.fitting.explorer import Explorer
-from mdjax.fitting.methods import Outcome
-from mdjax.fitting.options import Options
-from mdjax.fitting.placement import Hosts
-from mdjax.fitting.problem import Problem
-from mdjax.fitting.progress import Progress
-from mdjax.fitting.race import Race
+from mdjax.objective.problem import Problem
+from mdjax.objective.sharding import Hosts
+from mdjax.optimisers.methods import Outcome
+from mdjax.optimisers.options import Options
+from mdjax.optimisers.progress import Progress
+from mdjax.search.explorer import Explorer
+from mdjax.search.race import Race
 
 # Runs this close to the best count as having reached it.
 _SAME = 0.01

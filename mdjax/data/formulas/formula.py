@@ -10,11 +10,11 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser, types
 from jaxtyping import Float
 
-from mdjax.data import factors
 from mdjax.data.arguments import Argument, as_argument
 from mdjax.data.checks import covariate_matrix
-from mdjax.data.expressions import Expression, alias, with_aliases, without_aliases
-from mdjax.data.factors import Factor, Level
+from mdjax.data.formulas import factors
+from mdjax.data.formulas.expressions import Expression, alias, with_aliases, without_aliases
+from mdjax.data.formulas.factors import Factor, Level
 from mdjax.data.table import Table, no_such_column
 
 # The label and the code of each factor in a term.

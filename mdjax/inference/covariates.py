@@ -7,12 +7,12 @@ import numpy as np
 
 from mdjax._arrays import replace
 from mdjax.data import Observations
-from mdjax.fitting.placement import Hosts
-from mdjax.fitting.problem import Problem
-from mdjax.fitting.separation import saturation
-from mdjax.fitting.space import to_precision
-from mdjax.fitting.summary import Summary
+from mdjax.inference.separation import saturation
 from mdjax.models.base.free_parameters import Fixed, free_parameters
+from mdjax.objective.coordinates import to_precision
+from mdjax.objective.data_moments import Summary
+from mdjax.objective.problem import Problem
+from mdjax.objective.sharding import Hosts
 from mdjax.parameters.description import Numbers
 
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdjax.fitting.inference import estimates, fitted_parameters
+from mdjax.inference.standard_errors import estimates, fitted_parameters
 from mdjax.models.base.free_parameters import repeats
 from mdjax.parameters.description import Parameters, Rows
 
 if TYPE_CHECKING:
-    from mdjax.fitting.result import FitResult
+    from mdjax.inference.result import FitResult
 
 _WIDTH = 88
 _MARGIN = 20

@@ -11,7 +11,7 @@ from formulaic import FactorValues
 
 from mdjax._containers import DURATIONS
 from mdjax.data.arguments import Argument, as_argument, check_alignment
-from mdjax.data.expressions import Expression, holds_times
+from mdjax.data.formulas.expressions import Expression, holds_times
 
 MAX_LEVELS = 1000
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdjax.fitting.space import Space
+from mdjax.objective.coordinates import Space
 from mdjax.parameters.description import Rows
 
 Rng = np.random.Generator

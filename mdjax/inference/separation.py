@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from mdjax.data import Observations
-from mdjax.fitting.information import one_row, variances
-from mdjax.fitting.summary import Summary
+from mdjax.inference.information import one_row, variances
+from mdjax.objective.data_moments import Summary
 from mdjax.parameters.description import Numbers
 
 # With less information than this many rows give, a standardised coefficient has run off.

@@ -10,21 +10,21 @@ import numpy as np
 
 from mdjax._arrays import compiled, replace
 from mdjax.data import Observations, merge_ties
-from mdjax.fitting.covariates import out_of_range
-from mdjax.fitting.curvature import MAX_COORDINATES, curvature
-from mdjax.fitting.information import one_row, variances
-from mdjax.fitting.placement import Hosts
-from mdjax.fitting.problem import Penalty, Problem, checked_penalty
-from mdjax.fitting.separation import saturation
-from mdjax.fitting.space import Point, Space, to_precision
-from mdjax.fitting.summary import summarise
+from mdjax.inference.covariates import out_of_range
+from mdjax.inference.hessian import MAX_COORDINATES, curvature
+from mdjax.inference.information import one_row, variances
+from mdjax.inference.separation import saturation
 from mdjax.models.base.free_parameters import count_free, free_parameters
+from mdjax.objective.coordinates import Point, Space, to_precision
+from mdjax.objective.data_moments import summarise
+from mdjax.objective.problem import Penalty, Problem, checked_penalty
+from mdjax.objective.sharding import Hosts
 from mdjax.parameters.description import Numbers, Parameters, Rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mdjax.fitting.result import FitResult
+    from mdjax.inference.result import FitResult
 
 _HELD = "held fixed"
 _SEPARATED = "the gate separates the rows perfectly; use a ridge penalty"

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from mdjax.data import merge_ties
-from mdjax.fitting.inference import fits_module, fitted_parameters
-from mdjax.fitting.information import one_row
-from mdjax.fitting.report import phases_of, title, transforms_of
-from mdjax.fitting.result import FitResult
-from mdjax.fitting.space import to_precision
+from mdjax.inference.information import one_row
+from mdjax.inference.report import phases_of, title, transforms_of
+from mdjax.inference.result import FitResult
+from mdjax.inference.standard_errors import fits_module, fitted_parameters
+from mdjax.objective.coordinates import to_precision
 from mdjax.parameters.description import Numbers, Parameters, Rows, leaf_parameters, with_leaves
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 
 from mdjax._arrays import compiled
 from mdjax.data import Observations
-from mdjax.fitting.likelihood import CHUNK
-from mdjax.fitting.space import to_precision
 from mdjax.linalg.events import Events
 from mdjax.models.base.model import Distribution, Model
+from mdjax.objective.coordinates import to_precision
+from mdjax.objective.likelihood import CHUNK
 from mdjax.parameters.structures import as_key
 from mdjax.parameters.support import Support
 

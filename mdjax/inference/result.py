@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from mdjax.data import Encoding, Observations
-from mdjax.fitting import inference, report
-from mdjax.fitting.residuals import residuals
-from mdjax.fitting.space import to_precision
+from mdjax.inference import report, standard_errors
+from mdjax.inference.residuals import residuals
 from mdjax.models.base.precision import for_user
+from mdjax.objective.coordinates import to_precision
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -106,8 +106,8 @@ class FitResult:
             >>> result.coefficients().standard_error.round(3).to_dict()
             {'kind[T.b]': 1.0}
         """
-        level = inference.check_level(level)
-        return inference.table(self._estimates, level)
+        level = standard_errors.check_level(level)
+        return standard_errors.table(self._estimates, level)
 
     def predict(self, new_data: Any = None) -> Any:
         """The fitted law of each row, as one batch of distributions that share their matrices.
@@ -164,8 +164,8 @@ class FitResult:
         return report.as_html(self)
 
     @cached_property
-    def _estimates(self) -> list[inference.Estimate]:
-        return inference.with_errors(self)
+    def _estimates(self) -> list[standard_errors.Estimate]:
+        return standard_errors.with_errors(self)
 
     def _criterion(self, cost: float) -> float:
         if self.objective != "log-likelihood":

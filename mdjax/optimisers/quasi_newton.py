@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mdjax._arrays import dot
-from mdjax.fitting.loop import Algorithm, State, choose, rounding
-from mdjax.fitting.problem import Evaluation, Problem
-from mdjax.fitting.space import Point, Statistics
+from mdjax.objective.coordinates import Point, Statistics
+from mdjax.objective.problem import Evaluation, Problem
+from mdjax.optimisers.loop import Algorithm, State, choose, rounding
 
 # Up to this many coordinates, a full inverse Hessian costs less than a pass over the data.
 DENSE_LIMIT = 400

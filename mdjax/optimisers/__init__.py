@@ -1,0 +1,1 @@
+"""One climb: the algorithms, and the loop that runs them."""

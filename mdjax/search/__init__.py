@@ -1,0 +1,1 @@
+"""Many climbs: the default method of a fit."""
