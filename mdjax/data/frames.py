@@ -14,6 +14,7 @@ from mdjax.data.arguments import Argument, as_argument, check_alignment, check_s
 from mdjax.data.checks import covariate_matrix
 from mdjax.data.formulas.design import check_design
 from mdjax.data.formulas.encoding import Encoding, check_context
+from mdjax.data.keywords import with_defaults
 from mdjax.data.observations import Observations, observe
 from mdjax.parameters.support import Support
 
@@ -26,13 +27,9 @@ def read(
     y: Any,
     *,
     data: Any = None,
-    covariates: Any = None,
-    weights: Any = None,
-    censored: Any = None,
-    upper: Any = None,
-    entry: Any = None,
     atom: bool = False,
     context: Mapping[str, Any] | None = None,
+    **rows: Any,
 ) -> tuple[Observations, Encoding]:
     """Check everything that a fit is given. Every row is kept, in its place.
 
@@ -40,8 +37,7 @@ def read(
     a list a number or a boolean stands for a constant column, as in ``["censored", False]``.
     ``context`` holds the user's own names for the formula.
     """
-    given = {"y": y, "covariates": covariates, "weights": weights}
-    given |= {"censored": censored, "upper": upper, "entry": entry}
+    given = with_defaults(y, rows)
     check_context(context)
     for name, value in {"data": data, **given}.items():
         check_size(name, value)

@@ -8,6 +8,7 @@ from jaxtyping import Bool
 
 from mdjax.data import checks
 from mdjax.data.arguments import Argument, as_argument, check_alignment, check_size, first
+from mdjax.data.keywords import with_defaults
 from mdjax.linalg.events import Events
 from mdjax.parameters.support import Support
 
@@ -38,24 +39,13 @@ class Observations(NamedTuple):
         return Events(self.y, self.censored, self.upper)
 
 
-def observe(
-    support: Support,
-    y: Any,
-    *,
-    covariates: Any = None,
-    weights: Any = None,
-    censored: Any = None,
-    upper: Any = None,
-    entry: Any = None,
-    atom: bool = False,
-) -> Observations:
+def observe(support: Support, y: Any, *, atom: bool = False, **rows: Any) -> Observations:
     """Check a user's arrays, and bring them to the convention of ``Events``.
 
     Concrete arguments give NumPy arrays, which may share memory with the input and must not be
     written to. A tracer has only its shape checked. ``atom`` lets discrete data hold exact zeros.
     """
-    given = {"y": y, "covariates": covariates, "weights": weights}
-    given |= {"censored": censored, "upper": upper, "entry": entry}
+    given = with_defaults(y, rows)
     for name, value in given.items():
         check_size(name, value)
     check_alignment(given)
@@ -85,8 +75,8 @@ def observe(
         censored=is_censored if _may_hold(is_censored) else None,
         upper=top if top is not None and _may_hold(is_censored & (top < np.inf)) else None,
         entry=start if start is not None and _may_hold(start > -np.inf) else None,
-        weights=checks.weights(weights, len(lower)),
-        covariates=checks.covariates(support, covariates, len(lower)),
+        weights=checks.weights(given["weights"], len(lower)),
+        covariates=checks.covariates(support, given["covariates"], len(lower)),
     )
 
 

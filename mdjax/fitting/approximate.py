@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from mdjax._arrays import numbers
+from mdjax.data.keywords import ROW_KEYWORDS
 from mdjax.fitting import discretisation
 from mdjax.fitting.discretisation import LogDensity, Nodes
 from mdjax.fitting.fit import fit
@@ -23,7 +24,7 @@ OBJECTIVE = "negative Kullback-Leibler divergence"
 _UNFITTED, _UNCHECKED = 1e-13, 1e-25
 # The search judges gains as a likelihood's, so the points weigh as much as a fair sample.
 _SAMPLE = 2.0**14
-_OF_DATA = ("y", "data", "covariates", "weights", "censored", "upper", "entry", "context")
+_OF_DATA = ("y", "data", *ROW_KEYWORDS, "context")
 
 
 def approximate(

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from mdjax._arrays import ENABLE_X64, has_x64, is_traced, replace
 from mdjax.data import Observations, merge_ties, read
 from mdjax.data.arguments import Argument
+from mdjax.data.keywords import RowKeywords, takes_rows
 from mdjax.inference.covariates import covariate_notes, on_scale
 from mdjax.inference.result import FitResult
 from mdjax.inference.standard_errors import freedom
@@ -39,16 +40,12 @@ _OUT_OF_SUPPORT = (
 )
 
 
+@takes_rows
 def fit(
     model: Model,
     y: Any,
     *,
     data: Any = None,
-    covariates: Any = None,
-    weights: Any = None,
-    censored: Any = None,
-    upper: Any = None,
-    entry: Any = None,
     method: Any = "auto",
     max_steps: int | None = None,
     tol: float = 1e-8,
@@ -61,6 +58,7 @@ def fit(
     mesh: Mesh | None = None,
     dtype: Any = "float64",
     context: Mapping[str, Any] | None = None,
+    **keywords: Unpack[RowKeywords],
 ) -> FitResult:
     """Fit a model by maximum likelihood, keeping its family, its size, its zeros and its ties.
 
@@ -102,18 +100,8 @@ def fit(
     _check_start(model, y, penalty)
     options = check_options(method, max_steps, tol, starts, key, batch_size, progress, dtype)
     support, hosts = model._support, Hosts(mesh)
-    rows, encoding = read(
-        support,
-        y,
-        data=data,
-        covariates=covariates,
-        weights=weights,
-        censored=censored,
-        upper=upper,
-        entry=entry,
-        atom=support.discrete and may_have_atom(model),
-        context=context,
-    )
+    atom = support.discrete and may_have_atom(model)
+    rows, encoding = read(support, y, data=data, atom=atom, context=context, **keywords)
     # The model is described, and rebuilt at the end, in the precision that it will be used in.
     # A mesh that the caller has set would clash with the one that the rows are dealt over.
     with jax.enable_x64(options.double or has_x64()), jax.set_mesh(None):

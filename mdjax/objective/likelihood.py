@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from mdjax._arrays import as_float, compiled, with_value
 from mdjax.data import Observations, observe
+from mdjax.data.keywords import RowKeywords, takes_rows
 from mdjax.linalg.events import Events
 from mdjax.models.base.free_parameters import may_have_atom
 from mdjax.models.base.model import AnyModel, Model, check_model
@@ -22,16 +23,8 @@ from mdjax.models.base.model import AnyModel, Model, check_model
 CHUNK = 22_528
 
 
-def log_likelihood(
-    model: Model,
-    y: ArrayLike,
-    *,
-    covariates: ArrayLike | None = None,
-    weights: ArrayLike | None = None,
-    censored: ArrayLike | None = None,
-    upper: ArrayLike | None = None,
-    entry: ArrayLike | None = None,
-) -> Float[Array, ""]:
+@takes_rows
+def log_likelihood(model: Model, y: ArrayLike, **rows: Unpack[RowKeywords]) -> Float[Array, ""]:
     """``sum_i weights_i (log P(row i) - log P(Y > entry_i))``, fit for ``jit`` and any derivative.
 
     Args:
@@ -49,11 +42,10 @@ def log_likelihood(
         >>> round(float(md.log_likelihood(model, [1.0, 50.0], censored=[False, True])), 9)
         -51.0
     """
-    extras = {"weights": weights, "censored": censored, "upper": upper, "entry": entry}
-    return _total(*matched(model, y, covariates=covariates, **extras))
+    return _total(*matched(model, y, **rows))
 
 
-def matched(model: AnyModel, y: Any, **extras: Any) -> tuple[AnyModel, Observations]:
+def matched(model: AnyModel, y: Any, **rows: Any) -> tuple[AnyModel, Observations]:
     """Checked observations, and the model made ready for them."""
     check_model(model)
     if model._batch_shape:
@@ -62,7 +54,7 @@ def matched(model: AnyModel, y: Any, **extras: Any) -> tuple[AnyModel, Observati
             "model.log_prob(y), which broadcasts"
         )
     support = model._support
-    data = observe(support, y, atom=support.discrete and may_have_atom(model), **extras)
+    data = observe(support, y, atom=support.discrete and may_have_atom(model), **rows)
     return for_data(model, data), data
 
 

@@ -4,7 +4,7 @@ Probabilities and rates have an M-step in closed form. Whatever else is free the
 along its gradient, of a length found by a line search that never accepts a loss.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 
 from mdjax._arrays import compiled, is_traced, replace
 from mdjax.data import Observations
+from mdjax.data.keywords import RowKeywords, takes_rows
 from mdjax.models.base.free_parameters import free_parameters
 from mdjax.models.base.model import AnyModel, Model, settled
 from mdjax.objective.coordinates import Point, Space
@@ -171,16 +172,8 @@ class OwnEM(Algorithm):
         )
 
 
-def em_step(
-    model: AnyModel,
-    y: ArrayLike,
-    *,
-    covariates: ArrayLike | None = None,
-    weights: ArrayLike | None = None,
-    censored: ArrayLike | None = None,
-    upper: ArrayLike | None = None,
-    entry: ArrayLike | None = None,
-) -> AnyModel:
+@takes_rows
+def em_step(model: AnyModel, y: ArrayLike, **rows: Unpack[RowKeywords]) -> AnyModel:
     """The model after one EM step, whose log-likelihood is no lower. Zeros and ties are kept.
 
     The arguments are those of `log_likelihood`. The function is pure, and fit for ``jit``,
@@ -191,8 +184,7 @@ def em_step(
         >>> round(float(step.S[0, 0]), 9)
         -0.5
     """
-    extras = {"weights": weights, "censored": censored, "upper": upper, "entry": entry}
-    model, data = matched(model, y, covariates=covariates, **extras)
+    model, data = matched(model, y, **rows)
     if model._own_em_step() is not None:
         check_plain(data)
     following, value = _em_step(model, data)

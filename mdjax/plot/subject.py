@@ -8,6 +8,7 @@ import numpy as np
 from mdjax._arrays import is_traced
 from mdjax.data import Observations, read
 from mdjax.data.arguments import check_alignment
+from mdjax.data.keywords import ROW_KEYWORDS
 from mdjax.fitting import approximate
 from mdjax.inference.result import FitResult
 from mdjax.models.base.model import Model
@@ -15,7 +16,7 @@ from mdjax.objective.likelihood import for_data
 from mdjax.parameters.structures import check_count
 from mdjax.plot.empirical import Estimate, estimate
 
-_OBSERVATIONS = ("data", "covariates", "weights", "censored", "upper", "entry", "context")
+_OBSERVATIONS = ("data", *ROW_KEYWORDS, "context")
 
 
 class Subject(NamedTuple):

@@ -21,7 +21,6 @@ _PLAIN: dict[str, type] = {
     "starts": int,
     "starts_at_best": int,
 }
-_COLUMNS = ("y", "censored", "upper", "entry", "weights", "covariates")
 
 
 def write_result(result: FitResult) -> dict[str, Any]:
@@ -33,7 +32,7 @@ def write_result(result: FitResult) -> dict[str, Any]:
         "free": {name: write_array(mask) for name, mask in result._free.items()},
         "encoding": result._encoding.to_json(),
         "trace": write_array(result.trace),
-        "data": {name: write_array(getattr(result._data, name)) for name in _COLUMNS},
+        "data": {name: write_array(column) for name, column in result._data._asdict().items()},
     }
 
 

@@ -1,4 +1,4 @@
-"""The default fit. Its results on real data are measured by benchmarks/multistart.py."""
+"""The default fit. Its results on real data are measured by benchmarks/search.py."""
 
 import json
 import sys
