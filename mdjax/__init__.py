@@ -3,7 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from mdjax import functional, linalg, plot, transforms
+from mdjax import _pickles, functional, linalg, plot, transforms
+from mdjax._arrays import made_public as _made_public
 from mdjax.fitting.approximate import approximate
 from mdjax.fitting.fit import fit
 from mdjax.fitting.select import select
@@ -63,6 +64,9 @@ __all__ = [
     "to_unconstrained",
     "transforms",
 ]
+
+_made_public(globals())
+_pickles.open_old_paths()
 
 
 if not _TYPE_CHECKING:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import reprlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -21,17 +21,19 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Module = TypeVar("Module", bound=eqx.Module)
 
 
-class PublicModule(eqx.Module):
-    """A module whose public methods can go straight into ``jax.jit``.
+def plain_methods(self: eqx.Module, name: str) -> Any:
+    """A ``__getattribute__`` under which public methods can go straight into ``jax.jit``.
 
     Equinox would make each a pytree, which ``jax.jit`` refuses because it cannot be hashed.
     """
+    return (eqx.Module if name.startswith("_") else object).__getattribute__(self, name)
 
-    if not TYPE_CHECKING:
 
-        def __getattribute__(self, name: str) -> Any:
-            private = name.startswith("_")
-            return (eqx.Module if private else object).__getattribute__(self, name)
+def made_public(names: dict[str, Any]) -> None:
+    """Let the classes in a module's ``__all__`` report that module as their own."""
+    for name in names["__all__"]:
+        if isinstance(names[name], type):
+            names[name].__module__ = names["__name__"]
 
 
 def compiled(function: Function) -> Function:

@@ -1,4 +1,5 @@
 import os
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 
@@ -21,3 +22,10 @@ def room_to_compile():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 32_000:
         jax.clear_caches()
+
+
+def pytest_configure(config):
+    """ArviZ writes a file on its first import of a day. Workers that did so at once would race."""
+    if getattr(config.option, "numprocesses", None) and not hasattr(config, "workerinput"):
+        with warnings.catch_warnings(action="ignore"):
+            import arviz  # noqa: F401

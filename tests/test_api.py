@@ -52,6 +52,12 @@ def test_the_public_interface_is_the_pinned_one():
     assert list(interface()) == PINNED.read_text().splitlines()
 
 
+def test_public_classes_report_a_public_module():
+    for module in (importlib.import_module("mdjax" + suffix) for suffix in MODULES):
+        classes = filter(inspect.isclass, map(vars(module).get, module.__all__))
+        assert {cls.__module__ for cls in classes} <= {module.__name__}
+
+
 def test_the_fields_of_what_functions_return():
     model = md.PH([1.0], [[-1.0]])
     assert paths.Path._fields == ("states", "times")

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 
@@ -21,10 +22,19 @@ PAGES = [
 ]
 
 
+class Finder(doctest.DocTestFinder):
+    """A public class reports a public module, so doctest would not look inside it."""
+
+    def _from_module(self, module, thing):
+        if inspect.isclass(thing):
+            return f"\nclass {thing.__name__}(" in inspect.getsource(module)
+        return super()._from_module(module, thing)
+
+
 def examples():
     found = {}
     for info in pkgutil.walk_packages(md.__path__, "mdjax."):
-        for test in doctest.DocTestFinder().find(importlib.import_module(info.name)):
+        for test in Finder().find(importlib.import_module(info.name)):
             if test.examples:
                 found.setdefault(info.name, []).append(test)
     return found

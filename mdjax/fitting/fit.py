@@ -17,8 +17,7 @@ from mdjax.inference.covariates import covariate_notes, on_scale
 from mdjax.inference.result import FitResult
 from mdjax.inference.standard_errors import freedom
 from mdjax.models.base.free_parameters import Fixed, count_free, may_have_atom
-from mdjax.models.base.homogeneous import core
-from mdjax.models.base.model import Model, check_model
+from mdjax.models.base.model import Model, check_model, phases
 from mdjax.models.base.precision import for_user
 from mdjax.objective.coordinates import Space, to_precision
 from mdjax.objective.data_moments import summarise
@@ -156,9 +155,8 @@ def _check_start(model: Model, y: Any, penalty: Any) -> None:
         raise TypeError(
             "fit cannot run under jit, vmap or grad; md.em_step and md.log_likelihood can"
         )
-    phases = core(model)._phases
-    if phases > MAX_FIT_PHASES:
-        raise ValueError(f"the model has {phases} phases; fit takes at most {MAX_FIT_PHASES}")
+    if (size := phases(model)) > MAX_FIT_PHASES:
+        raise ValueError(f"the model has {size} phases; fit takes at most {MAX_FIT_PHASES}")
     if penalty is not None and not callable(penalty):
         raise TypeError(
             "penalty must be a function of the model, such as "

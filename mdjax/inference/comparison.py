@@ -10,7 +10,7 @@ import numpy as np
 
 from mdjax.data import merge_ties
 from mdjax.inference.information import one_row
-from mdjax.inference.report import phases_of, title, transforms_of
+from mdjax.inference.report import phases_of, title
 from mdjax.inference.result import FitResult
 from mdjax.inference.standard_errors import fits_module, fitted_parameters
 from mdjax.objective.coordinates import to_precision
@@ -198,7 +198,7 @@ def _check_nested(small: FitResult, large: FitResult) -> list[str]:
         return [f"the fits differ in which entries of alpha or S are free; {_NO_LAW}"]
     if fits_module(inner) or fits_module(outer):
         return [f"the weights of a module are not identified; {_NO_LAW}"]
-    pairs = itertools.zip_longest(transforms_of(small.model), transforms_of(large.model))
+    pairs = itertools.zip_longest(small.model._transforms(), large.model._transforms())
     if not all(_contains(wide, narrow) for narrow, wide in pairs):
         return [f"large's transform reaches small's only in a limit, if at all; {_NO_LAW}"]
     return []

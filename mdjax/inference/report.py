@@ -2,17 +2,16 @@
 
 import html
 import textwrap
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
+from mdjax.inference.record import Record
 from mdjax.inference.standard_errors import estimates, fitted_parameters
+from mdjax.models.base.display import outline
 from mdjax.models.base.free_parameters import repeats
 from mdjax.parameters.description import Parameters, Rows
-
-if TYPE_CHECKING:
-    from mdjax.inference.result import FitResult
 
 _WIDTH = 88
 _MARGIN = 20
@@ -29,34 +28,21 @@ class Text(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def transforms_of(model: Any) -> list[Any]:
-    """The transform of each variable, or an empty list."""
-    found: list[Any] = []
-
-    def keep(_: int, transform: Any) -> Any:
-        found.append(transform)
-        return transform
-
-    model._map_transforms(keep)
-    return found
-
-
-def phases_of(result: "FitResult") -> list[int]:
+def phases_of(result: Record) -> list[int]:
     """The size of each chain."""
-    parameters = fitted_parameters(result).values()
-    return [len(p.value) for p in parameters if p.kind in ("rates", "steps")]
+    return [chain.S.shape[-1] for chain in outline(result.model).chains]
 
 
-def title(result: "FitResult") -> str:
+def title(result: Record) -> str:
     """As in ``ProportionalIntensities of IPH (Pareto), 6 phases``."""
     words = " of ".join(type(layer).__name__ for layer in result.model._layers())
-    if transforms := transforms_of(result.model):
+    if transforms := result.model._transforms():
         words += f" ({', '.join(type(transform).__name__ for transform in transforms)})"
     sizes = list(dict.fromkeys(phases_of(result)))
     return f"{words}, {' and '.join(map(str, sizes))} phase{'' if sizes == [1] else 's'}"
 
 
-def facts(result: "FitResult") -> list[tuple[str, str]]:
+def facts(result: Record) -> list[tuple[str, str]]:
     """What can be said of a fit with no pass over the data."""
     encoding = result._encoding
     names = ", ".join(encoding.responses)
@@ -84,7 +70,7 @@ def number(value: float) -> str:
     return f"{value:.4f}" if abs(value) >= 1 else f"{value:.5g}"
 
 
-def as_html(result: "FitResult") -> str:
+def as_html(result: Record) -> str:
     left = 'style="text-align: left"'
     rows = (
         f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(text)}</td></tr>"
@@ -93,14 +79,14 @@ def as_html(result: "FitResult") -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def summary(result: "FitResult") -> Text:
+def summary(result: Record, coefficients: Callable[[], Any]) -> Text:
     """See `FitResult.summary`."""
     listed = facts(result)
     margin = max(_MARGIN, *(len(name) + 2 for name, _ in listed))
     lines = [_wrapped(text, name.ljust(margin)) for name, text in listed]
     remarks: list[str] = []
     if result._data.covariates is not None:
-        rows, remarks = _coefficients(result)
+        rows, remarks = _coefficients(coefficients())
     else:
         found = estimates(fitted_parameters(result), ())
         rows = [(_printable(e.name), f"{e.value:.5g}", e.note) for e in found]
@@ -111,7 +97,7 @@ def summary(result: "FitResult") -> Text:
     return Text("\n".join([*lines, "", *map(_wrapped, remarks + _remarks(result))]))
 
 
-def _observations(result: "FitResult") -> str:
+def _observations(result: Record) -> str:
     data, total = result._data, result.num_observations
     masks = {"censored": data.censored}
     masks["truncated"] = None if data.entry is None else data.entry > -np.inf
@@ -134,9 +120,8 @@ def _breakdown(parameters: Parameters) -> str:
     return f" ({', '.join(parts)})" if parts else ""
 
 
-def _coefficients(result: "FitResult") -> tuple[list[tuple[str, ...]], list[str]]:
+def _coefficients(frame: Any) -> tuple[list[tuple[str, ...]], list[str]]:
     """The rows of the table, and its footnotes."""
-    frame = result.coefficients()
     marks = {note: f"[{k + 1}]" for k, note in enumerate(dict.fromkeys(filter(None, frame.note)))}
     formats = (".5g", ".4g", ".4g", ".4g", ".2f", ".2g")
     rows = []
@@ -148,7 +133,7 @@ def _coefficients(result: "FitResult") -> tuple[list[tuple[str, ...]], list[str]
     return [_HEADINGS, *rows] if rows else [], notes
 
 
-def _remarks(result: "FitResult") -> list[str]:
+def _remarks(result: Record) -> list[str]:
     remarks = ["The parameter count is that of the free entries, less one for each fixed sum."]
     if max(phases_of(result)) > 1:
         remarks[0] += (

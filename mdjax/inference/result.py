@@ -1,7 +1,5 @@
 """What a fit returns."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from mdjax.data import Encoding, Observations
 from mdjax.inference import report, standard_errors
+from mdjax.inference.record import Record
 from mdjax.inference.residuals import residuals
 from mdjax.models.base.precision import for_user
 from mdjax.objective.coordinates import to_precision
@@ -20,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitResult:
+class FitResult(Record):
     """A fitted model, and how it was reached.
 
     Attributes:
@@ -41,35 +39,6 @@ class FitResult:
         starts_at_best: How many of them ended within 0.01 of the best.
     """
 
-    model: Any
-    log_likelihood: float
-    objective: str
-    trace: np.ndarray
-    converged: bool
-    message: str
-    steps: int
-    method: str
-    num_observations: float
-    num_parameters: int
-    starts: int
-    starts_at_best: int
-    # The rows as given, in their order; on several hosts, this host's.
-    _data: Observations
-    _encoding: Encoding
-    # For each of the model's `_parameters`, the entries that were free; see `inference.freedom`.
-    _free: dict[str, np.ndarray]
-    _penalty: Callable[[Any], Any] | None
-
-    @property
-    def aic(self) -> float:
-        """``2 num_parameters - 2 log_likelihood``."""
-        return self._criterion(2)
-
-    @property
-    def bic(self) -> float:
-        """``log(num_observations) num_parameters - 2 log_likelihood``."""
-        return self._criterion(math.log(self.num_observations))
-
     def summary(self) -> str:
         """The fit as text, to print or to display in a notebook.
 
@@ -80,7 +49,7 @@ class FitResult:
             >>> print(result.summary().splitlines()[3])
             Log-likelihood      -5.0794
         """
-        return report.summary(self)
+        return report.summary(self, self.coefficients)
 
     def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
         """The coefficients and the transform's parameters, with Wald intervals and tests.
@@ -166,10 +135,3 @@ class FitResult:
     @cached_property
     def _estimates(self) -> list[standard_errors.Estimate]:
         return standard_errors.with_errors(self)
-
-    def _criterion(self, cost: float) -> float:
-        if self.objective != "log-likelihood":
-            raise ValueError(
-                f"this fit maximised a {self.objective}, not a likelihood, so it has no AIC or BIC"
-            )
-        return cost * self.num_parameters - 2 * self.log_likelihood

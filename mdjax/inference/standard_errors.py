@@ -13,6 +13,7 @@ from mdjax.data import Observations, merge_ties
 from mdjax.inference.covariates import out_of_range
 from mdjax.inference.hessian import MAX_COORDINATES, curvature
 from mdjax.inference.information import one_row, variances
+from mdjax.inference.record import Record
 from mdjax.inference.separation import saturation
 from mdjax.models.base.free_parameters import count_free, free_parameters
 from mdjax.objective.coordinates import Point, Space, to_precision
@@ -23,8 +24,6 @@ from mdjax.parameters.description import Numbers, Parameters, Rows
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from mdjax.inference.result import FitResult
 
 _HELD = "held fixed"
 _SEPARATED = "the gate separates the rows perfectly; use a ridge penalty"
@@ -53,7 +52,7 @@ def freedom(parameters: Parameters) -> dict[str, np.ndarray]:
     }
 
 
-def fitted_parameters(result: "FitResult") -> Parameters:
+def fitted_parameters(result: Record) -> Parameters:
     """The fitted values, with the masks of the fit: the reverse of `freedom`."""
     with jax.enable_x64(True):
         parameters = free_parameters(to_precision(result.model))
@@ -83,7 +82,7 @@ def estimates(parameters: Parameters, covariates: Sequence[str]) -> list[Estimat
     ]
 
 
-def with_errors(result: "FitResult") -> list[Estimate]:
+def with_errors(result: Record) -> list[Estimate]:
     """The estimates, each with its standard error or the reason that it has none."""
     parameters = fitted_parameters(result)
     found = estimates(parameters, result._encoding.covariates)
@@ -138,7 +137,7 @@ def _labels(name: str, p: Numbers, covariates: Sequence[str]) -> list[str]:
     return [f"{name}{list(index) if index else ''}" for index in np.ndindex(p.value.shape)]
 
 
-def _obstacle(result: "FitResult", parameters: Parameters) -> str:
+def _obstacle(result: Record, parameters: Parameters) -> str:
     """Why the Hessian would give no standard errors, if that is known without it."""
     if result.objective != "log-likelihood":
         return f"the fit maximised a {result.objective}"
@@ -153,7 +152,7 @@ def _obstacle(result: "FitResult", parameters: Parameters) -> str:
     return ""
 
 
-def _penalty_gone(result: "FitResult", penalty: Penalty) -> str:
+def _penalty_gone(result: Record, penalty: Penalty) -> str:
     """Why the penalty is no longer the one that the fit used, if it is not."""
     try:
         with jax.enable_x64(True):
@@ -168,7 +167,7 @@ def _penalty_gone(result: "FitResult", penalty: Penalty) -> str:
     return ""
 
 
-def _errors(result: "FitResult", parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+def _errors(result: Record, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
     model, data = to_precision(result.model), merge_ties(result._data)
     space = to_precision(Space(model, parameters, summarise(model._support, data)))
     reported = _reported(parameters).values()

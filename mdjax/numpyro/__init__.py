@@ -1,5 +1,6 @@
 """mdjax models as NumPyro distributions, with priors for their parameters."""
 
+from mdjax._arrays import made_public as _made_public
 from mdjax.numpyro.constraints import sub_intensity_matrix, sub_transition_matrix
 from mdjax.numpyro.distributions import (
     DiscretePhaseType,
@@ -21,3 +22,5 @@ __all__ = [
     "sub_intensity_matrix",
     "sub_transition_matrix",
 ]
+
+_made_public(globals())

@@ -55,7 +55,7 @@ class MatrixDistribution(dist.Distribution):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
     pytree_data_fields: tuple[str, ...] = ("model", "censored", "upper", "entry")
-    pytree_aux_fields = ("_alpha_axes", "_value_axes")
+    pytree_aux_fields = ("_leaf_axes", "_value_axes")
 
     def __init__(
         self,
@@ -77,7 +77,7 @@ class MatrixDistribution(dist.Distribution):
             if x is not None
         }
         batch_shape = check_batch(model=model._batch_shape, **shapes)
-        self._alpha_axes, self._value_axes = model.alpha.ndim, len(batch_shape + event_shape)
+        self._leaf_axes, self._value_axes = self._leaf.ndim, len(batch_shape + event_shape)
         super().__init__(batch_shape, event_shape, validate_args=validate_args)
 
     @property
@@ -92,7 +92,7 @@ class MatrixDistribution(dist.Distribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Exact draws, of shape ``sample_shape + batch_shape + event_shape``."""
-        stack = self.model.alpha.shape[: max(self._depth, 0)]
+        stack = self._leaf.shape[: max(self._depth, 0)]
         keys = jax.random.split(as_key(key), math.prod(stack))
         shape = (1,) * len(sample_shape) + stack + (1,) * self._value_axes if stack else ()
         return self._apply(methods.sample, keys.reshape(shape), tuple(sample_shape))
@@ -133,9 +133,14 @@ class MatrixDistribution(dist.Distribution):
         return Bounds(self.censored, self.upper, self.entry)
 
     @property
+    def _leaf(self) -> Array:
+        """One array of the model, which shows how it has been stacked."""
+        return jax.tree.leaves(self.model)[0]
+
+    @property
     def _depth(self) -> int:
         """How many leading axes ``scan`` or ``vmap`` has given to every array."""
-        return self.model.alpha.ndim - self._alpha_axes
+        return self._leaf.ndim - self._leaf_axes
 
     def _apply(self, function: Callable[..., Array], x: Array, *options: Any) -> Array:
         parts = self.model, self._bounds
@@ -176,7 +181,7 @@ class MatrixDistribution(dist.Distribution):
 def _promote(stacked: MatrixDistribution) -> MatrixDistribution:
     """What ``scan`` calls to put the axis of its steps in the batch shape."""
     own = stacked._value_axes - stacked.event_dim
-    shape = stacked.model.alpha.shape[: stacked._depth]
+    shape = stacked._leaf.shape[: stacked._depth]
     shape += stacked.batch_shape[len(stacked.batch_shape) - own :]
     promoted = copy.copy(stacked)
     dist.Distribution.__init__(promoted, shape, stacked.event_shape, validate_args=False)

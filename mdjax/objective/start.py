@@ -56,8 +56,8 @@ def describe(
     if zeros == 0:
         return parameters, []
     share = float(zeros / hosts.sum(data.weights.sum()))
-    name, start = next((k, p) for k, p in parameters.items() if p.kind == "start")
-    if start.value[0, -1] > 0:
+    name = next((k for k, p in parameters.items() if p.kind == "start"), None)
+    if name is None or (start := parameters[name]).value[0, -1] > 0:
         return parameters, []
 
     def with_atom(givers: np.ndarray) -> Parameters:

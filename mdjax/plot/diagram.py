@@ -5,8 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mdjax.models.base.display import concrete_law
-from mdjax.models.multivariate.joint_moments import Joint
+from mdjax.models.base.display import concrete_chains, outline
 from mdjax.objective.coordinates import to_precision
 from mdjax.plot import canvas
 from mdjax.plot.subject import choose_margin, model_of
@@ -39,16 +38,14 @@ def phases(source: Any, *, ax: Any = None, margin: int | str = 0) -> Any:
     model, (j, _) = model_of(source), choose_margin(source, margin)
     if model._batch_shape:
         raise ValueError(f"the model has batch axes {model._batch_shape}; pick one law to draw")
-    gated = False
-    while model._support.regression:
-        model, gated = model.base, gated or hasattr(model, "gate")
-    gated &= j == 0 or not hasattr(model, "S12")
-    if isinstance(model, Joint):
-        with jax.enable_x64(True):
-            model = to_precision(model).marginal(j)
-    if (p := model.S.shape[-1]) > MAX_DRAWN:
+    law, layers = outline(model), model._layers()
+    gated = any(layer._sets_start for layer in layers) and (j == 0 or not law.in_series)
+    if (p := law.chains[j if law.multivariate else 0].S.shape[-1]) > MAX_DRAWN:
         raise ValueError(f"the model has {p} phases, but a diagram takes at most {MAX_DRAWN}")
-    law = concrete_law(model)
+    if law.multivariate:
+        with jax.enable_x64(True):
+            model = to_precision(layers[-1]).marginal(j)
+    law = concrete_chains(model)
     alpha, jumps = np.asarray(law.alpha), np.asarray(law.chains[0].S) * (1 - np.eye(p))
     exits = np.asarray(law.chains[0].exits).sum(1)
     leaving = jumps.sum(1) + exits

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from mdjax.data import Observations
-from mdjax.models.multivariate.projections import directions
+from mdjax.models.base.display import outline
 from mdjax.objective.coordinates import to_precision
 from mdjax.objective.problem import Problem
 from mdjax.objective.start import template_point
@@ -47,7 +47,8 @@ class Explorer:
         self._space, self._data = to_precision(problem.space), data
         seed = [0, 0] if options.key is None else np.asarray(jax.random.key_data(options.key))
         self._rng = np.random.default_rng(seed)
-        self._phases = max(len(p.value) for p in self._space.counted.values())
+        self._phases = max((len(p.value) for p in self._space.counted.values()), default=1)
+        self._chains = outline(self._space.template).chains
         self._gated = any(p.kind == "logits" for p in self._space.parameters.values())
 
     def heats(self) -> Iterator[None]:
@@ -103,14 +104,12 @@ class Explorer:
 
     def _step_cost(self) -> float:
         """The seconds of one step on one core, if nothing is stiff. A clock would vary results."""
-        chains = [p for p in self._space.counted.values() if p.kind != "start"]
-        data, p = self._data, self._phases
+        chains, data, p = self._chains, self._data, self._phases
         # Only a single chain with one start for all rows costs the same for any number of phases.
         plain = len(chains) == 1 and not self._gated and data.upper is None
-        continuous = chains[0].kind == "rates"
+        continuous = not chains[0].discrete
         per_row = (0.15 if plain else 0.1 * p if continuous else 0.03 * p) * 1e-6
-        calls = len(chains) * (1 + (data.upper is not None) + (data.entry is not None))
-        if self._space.template._objective != "log-likelihood":
-            calls = len(directions(data.y.shape[1]))
+        calls = self._space.template._passes(len(chains))
+        calls *= 1 + (data.upper is not None) + (data.entry is not None)
         fixed = (4e-4 if continuous else 2e-4) + 1e-7 * p**3 / 2
         return calls * (fixed + per_row * len(data.y))

@@ -1,6 +1,7 @@
 """Changes that take a good fit out of its basin while keeping most of what it has found."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -11,9 +12,8 @@ Visits = dict[str, np.ndarray]
 
 def change(sketch: Sketch, visits: Visits) -> np.ndarray:
     """The sketch after one random move. ``visits`` tells how much each chain's phases are used."""
-    phases = _Phases(sketch, visits)
-    moves: dict[Callable[[], None], float] = {phases.shake: 1}
-    if phases.size > 1:
+    moves: dict[Callable[[], None], float] = {partial(_shake, sketch): 1}
+    if sketch.chains and (phases := _Phases(sketch, visits)).size > 1:
         moves |= {phases.redraw: 2, phases.split: 2, phases.reorder: 2, phases.insert: 2}
     odds = np.array([*moves.values(), *([3, 1] if sketch.gates else [0, 0])], float)
     chosen = sketch.rng.choice(len(odds), p=odds / odds.sum())
@@ -25,6 +25,14 @@ def change(sketch: Sketch, visits: Visits) -> np.ndarray:
     if chosen < len(moves):
         list(moves)[chosen]()
     return sketch.point()
+
+
+def _shake(sketch: Sketch) -> None:
+    size = sketch.rng.choice([0.1, 0.3])
+    for name, part in sketch.parts.items():
+        rows = sketch.rows.get(name)
+        reach = 0.5 if rows is None else 1 + 2 * rows.diagonal
+        part += size * reach * sketch.rng.normal(size=part.shape)
 
 
 def _soften(sketch: Sketch) -> None:
@@ -59,13 +67,6 @@ class _Phases:
         first = sketch.chains[0] in self.chains
         self.starts, self.gates = (sketch.starts, sketch.gates) if first else ([], [])
         self.use = sum((visits[k] + 1e-9) / (visits[k] + 1e-9).sum() for k in self.chains)
-
-    def shake(self) -> None:
-        size = self.rng.choice([0.1, 0.3])
-        for name, part in self.sketch.parts.items():
-            rows = self.sketch.rows.get(name)
-            reach = 0.5 if rows is None else 1 + 2 * rows.diagonal
-            part += size * reach * self.rng.normal(size=part.shape)
 
     def redraw(self) -> None:
         """Give one or two little-used phases new rates, routes and entries."""
@@ -117,7 +118,7 @@ class _Phases:
     def reorder(self) -> None:
         """Move a phase to another place, which matters where the structure fixes the route."""
         self._renumber(*self.rng.choice(self.size, 2, replace=False))
-        self.shake()
+        _shake(self.sketch)
 
     def _weak(self) -> int:
         odds = 1 / (self.use + 0.3 / self.size)

@@ -4,104 +4,63 @@ A constructor repairs rounding, and knows nothing of exits that are too slow to 
 So it only judges the values here, and the model gets the stored ones.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from mdjax._arrays import entry, replace
 from mdjax.linalg.chain import sum_noise
+from mdjax.models.base.display import outline
+from mdjax.models.base.homogeneous import core
 from mdjax.models.base.model import Stored
-from mdjax.models.multivariate.bivariate import BivDPH, BivPH
-from mdjax.models.multivariate.mph import MDPH, MPH
-from mdjax.models.multivariate.starred import MDPHStar, MPHStar, Starred
-from mdjax.models.univariate.dph import DPH
-from mdjax.models.univariate.ph import PH
 from mdjax.storage.values import Node, write_array
 
 Ties = tuple[int, ...] | None
 
 
-class Family(NamedTuple):
-    """A class, its array arguments, and whether time is discrete."""
-
-    build: Any
-    arguments: tuple[str, ...]
-    discrete: bool
-
-
-CHAINS = {
-    "PH": Family(PH, ("alpha", "S"), False),
-    "DPH": Family(DPH, ("alpha", "S"), True),
-    "MPH": Family(MPH, ("alpha", "S"), False),
-    "MDPH": Family(MDPH, ("alpha", "S"), True),
-    "BivPH": Family(BivPH, ("alpha", "S11", "S12", "S22"), False),
-    "BivDPH": Family(BivDPH, ("alpha", "S11", "S12", "S22"), True),
-    "MPHStar": Family(MPHStar, ("alpha", "S", "R"), False),
-    "MDPHStar": Family(MDPHStar, ("alpha", "S", "R"), True),
-}
-
-
-def write_chains(name: str, model: Any) -> dict[str, Any]:
-    family, core = CHAINS[name], _core(model)
-    fields: dict[str, Any] = {key: write_array(getattr(model, key)) for key in family.arguments}
-    if not family.discrete:
-        fields["expm"] = model.expm
-    for key, stored in (("atom", core._atom), ("exit_vector", core._exits)):
-        fields[key] = None if stored is None else write_array(stored.value)
-    ties = [core._ties] if isinstance(core, PH | DPH) else core._ties
-    widths = [model.S11.shape[-1] + model.S12.shape[-1]] if "S12" in fields else []
-    widths += [getattr(model, _last(fields)).shape[-1] + 1] * (len(ties) - len(widths))
+def write_chains(model: Any) -> dict[str, Any]:
+    """What a model holds beside its arguments."""
+    own, law = core(model), outline(model)
+    stored = {"atom": own._atom, "exit_vector": own._exits}
+    fields: dict[str, Any] = {k: x and write_array(x.value) for k, x in stored.items()}
+    ties = own._ties if law.multivariate else [own._ties]
+    widths = [chain.S.shape[-1] + chain.exits.shape[-1] for chain in law.chains]
     return fields | {"ties": [_write_ties(t, n) for t, n in zip(ties, widths, strict=True)]}
 
 
-def read_chains(name: str, node: Node) -> Any:
-    family = CHAINS[name]
-    arrays = {key: node.field(key).floats() for key in family.arguments}
+def read_chains(family: Any, arguments: dict[str, Any], node: Node) -> Any:
     atom, exits = (node.field(key).optional(Node.floats) for key in ("atom", "exit_vector"))
-    options = {} if family.discrete else {"expm": node.field("expm").of(str)}
-    last, discrete = _last(arrays), family.discrete
-
-    judged = dict(arrays)
+    # Only the families in continuous time have a back end.
+    discrete, judged = "expm" not in arguments, dict(arguments)
+    *early, (last, _) = family._blocks
     if exits is not None:
-        judged[last] = _with_clear_exits(last, arrays[last], "exit_vector", exits, discrete)[0]
-    if "S12" in arrays and arrays["S12"].ndim >= 2 and arrays["S12"].size:
-        onward = arrays["S12"].sum(-1)
-        judged["S11"], more = _with_clear_exits("S11", arrays["S11"], "S12", onward, discrete)
-        shares = arrays["S12"] / np.where(onward > 0, onward, 1)[..., None]
-        judged["S12"] = arrays["S12"] + shares * more[..., None]
-    model = family.build(**judged, **options)
-    _remainder("alpha", arrays["alpha"], 1, "atom", atom)
-    ways_out = _remainder(last, arrays[last], discrete, "exit_vector", exits)[..., None]
+        judged[last] = _with_clear_exits(last, arguments[last], "exit_vector", exits, discrete)[0]
+    for name, link in early:
+        if arguments[link].ndim >= 2 and arguments[link].size:
+            onward = arguments[link].sum(-1)
+            judged[name], more = _with_clear_exits(name, arguments[name], link, onward, discrete)
+            shares = arguments[link] / np.where(onward > 0, onward, 1)[..., None]
+            judged[link] = arguments[link] + shares * more[..., None]
+    model = family(**judged)
+    _remainder("alpha", arguments["alpha"], 1, "atom", atom)
+    ways_out = _remainder(last, arguments[last], discrete, "exit_vector", exits)[..., None]
 
-    blocks = [(arrays[last], ways_out)]
-    if "S12" in arrays:
-        blocks.insert(0, (arrays["S11"], arrays["S12"]))
-    elif isinstance(model, MPH | MDPH):
-        S, ways_out = np.broadcast_arrays(arrays["S"], ways_out)
+    law = outline(model)
+    blocks = [*((arguments[a], arguments[b]) for a, b in early), (arguments[last], ways_out)]
+    if law.multivariate and not law.in_series:
+        S, ways_out = np.broadcast_arrays(*blocks[0])
         blocks = [(S[..., j, :, :], ways_out[..., j, :, :1]) for j in range(S.shape[-3])]
     listed = node.field("ties").entries(len(blocks))
     ties = tuple(_read_ties(own, *block) for own, block in zip(listed, blocks, strict=True))
-
-    rewards, core = arrays.pop("R", None), _core(model)
-    core = replace(
-        core,
-        **arrays,
+    exact = replace(
+        core(model),
+        **arguments,
         _atom=None if atom is None else Stored(atom),  # type: ignore[arg-type]
         _exits=None if exits is None else Stored(exits),  # type: ignore[arg-type]
-        _ties=ties[0] if isinstance(core, PH | DPH) else ties,
+        _ties=ties if law.multivariate else ties[0],
     )
-    if not isinstance(model, Starred):
-        return core
-    return replace(model, _clock=core) if discrete else replace(model, _clock=core, R=rewards)
-
-
-def _core(model: Any) -> Any:
-    return model._clock if isinstance(model, Starred) else model
-
-
-def _last(arguments: dict[str, Any]) -> str:
-    """The matrix that ``exit_vector`` belongs to."""
-    return "S22" if "S22" in arguments else "S"
+    return replace(eqx.tree_at(core, model, exact), **arguments)
 
 
 def _slack(terms: np.ndarray) -> np.ndarray:

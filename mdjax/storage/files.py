@@ -51,7 +51,7 @@ def save(model_or_result: Model | FitResult, path: str | os.PathLike[str]) -> No
     if is_traced(model):
         raise TypeError("a model cannot be saved under jit, vmap or grad; return it first")
     path, writer = _as_path(path), Writer()
-    document = {"format": FORMAT, "version": VERSION, "model": writer.model(model), "fit": None}
+    document = {"format": FORMAT, "version": VERSION, "model": writer.part(model), "fit": None}
     try:
         # A file that could not be loaded is better refused now.
         _read_model(Node(document), writer.custom)
@@ -118,7 +118,7 @@ def _custom_parts(template: Any) -> list[Any]:
         template = template.model
     if isinstance(template, Model):
         writer = Writer()
-        writer.model(template)
+        writer.part(template)
         return writer.custom
     return [] if template is None else list(template) if type(template) is list else [template]
 

@@ -1,46 +1,45 @@
 """Any model to JSON and back, by the public names of its class and of its arguments.
 
-The tables here are the format. A name in a file is looked up in them, and nowhere else.
+A name in a file is looked up among the families and transforms that exist, and nowhere else.
 """
 
+import dataclasses
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
+import equinox as eqx
 
-from mdjax import transforms
 from mdjax._arrays import replace
-from mdjax.models.multivariate.miph import MIPH, BivIPH
-from mdjax.models.regression.experts import MixtureOfExperts
+from mdjax.models.base.model import Model
 from mdjax.models.regression.gates import Standardised
-from mdjax.models.regression.proportional_intensities import ProportionalIntensities
-from mdjax.models.univariate.iph import IPH
-from mdjax.storage.chains import CHAINS, read_chains, write_chains
+from mdjax.storage.chains import read_chains, write_chains
 from mdjax.storage.custom import TemplateError, read_custom, write_custom
 from mdjax.storage.values import InvalidError, Node, write_array
-from mdjax.transforms.base import Accelerated
+from mdjax.transforms import Transform
 
-_TRANSFORMS: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "Pareto": (transforms.Pareto, ("beta",)),
-    "Weibull": (transforms.Weibull, ("beta",)),
-    "Lognormal": (transforms.Lognormal, ("gamma",)),
-    "Loglogistic": (transforms.Loglogistic, ("gamma", "theta")),
-    "Gompertz": (transforms.Gompertz, ("beta",)),
-    "GEV": (transforms.GEV, ("mu", "sigma", "xi")),
-}
-# Models made of other parts: the class, and the kind of each argument.
-_COMPOSED: dict[str, tuple[Any, dict[str, str]]] = {
-    "IPH": (IPH, {"ph": "model", "transform": "transform"}),
-    "MIPH": (MIPH, {"mph": "model", "transforms": "transforms"}),
-    "BivIPH": (BivIPH, {"bivph": "model", "transforms": "transforms"}),
-    "ProportionalIntensities": (
-        ProportionalIntensities,
-        {"base": "model", "coefficients": "numbers", "link": "link"},
-    ),
-    "MixtureOfExperts": (MixtureOfExperts, {"base": "model", "gate": "gate"}),
-}
-_NAMES = {row[0]: name for table in (CHAINS, _COMPOSED, _TRANSFORMS) for name, row in table.items()}
+
+def _concrete(base: Any) -> Iterator[type]:
+    """The first concrete classes below a base. One derived from them could hold anything."""
+    for cls in base.__subclasses__():
+        abstract = inspect.isabstract(cls) or cls.__abstractvars__
+        yield from _concrete(cls) if abstract else [cls]
+
+
+def _known() -> dict[str, type]:
+    """What a file can name. Another class never takes a name from one of ours."""
+    families = list(_concrete(Model))
+    parts = [*families, *_concrete(Transform), Standardised]
+    ours = [cls for cls in parts if cls.__module__.partition(".")[0] == "mdjax"]
+    known = {cls.__name__: cls for cls in families + ours}
+    return {name: known[name] for name in sorted(known, key=len)}
+
+
+def _argument_names(cls: Any) -> list[str]:
+    if issubclass(cls, Model):
+        return cls._argument_names()
+    return [field.name for field in dataclasses.fields(cls)]
 
 
 class Writer:
@@ -52,47 +51,25 @@ class Writer:
 
     def __init__(self) -> None:
         self.custom: list[Any] = []
+        self._names = {cls: name for name, cls in _known().items()}
 
-    def model(self, model: Any) -> dict[str, Any]:
-        name = _NAMES.get(type(model))
-        if name in CHAINS:
-            return {"type": name} | write_chains(name, model)
-        if name not in _COMPOSED:
+    def part(self, part: Any) -> Any:
+        """A model, or any of its arguments."""
+        if part is None or isinstance(part, str):
+            return part
+        if isinstance(part, tuple):
+            return [self.part(each) for each in part]
+        if eqx.is_array_like(part):
+            return write_array(part)
+        if (name := self._names.get(type(part))) is not None:
+            fields = {key: self.part(getattr(part, key)) for key in _argument_names(type(part))}
+            chains = isinstance(part, Model) and part._blocks
+            return {"type": name} | fields | (write_chains(part) if chains else {})
+        if isinstance(part, Model):
             raise TypeError(
-                f"a {type(model).__name__} cannot be saved: only mdjax's own families can. For a "
+                f"a {type(part).__name__} cannot be saved: only mdjax's own families can. For a "
                 "class of your own, use equinox.tree_serialise_leaves"
             )
-        kinds = _COMPOSED[name][1].items()
-        return {"type": name} | {k: getattr(self, kind)(getattr(model, k)) for k, kind in kinds}
-
-    def transform(self, transform: Any) -> dict[str, Any]:
-        if type(transform) is Accelerated:
-            inner = None if transform.inner is None else self.transform(transform.inner)
-            rate = write_array(transform.log_rate)
-            return {"type": "Accelerated", "inner": inner, "log_rate": rate}
-        name = _NAMES.get(type(transform))
-        if name not in _TRANSFORMS:
-            return self._own(transform)
-        return {"type": name} | {
-            k: write_array(getattr(transform, k)) for k in _TRANSFORMS[name][1]
-        }
-
-    def transforms(self, several: Any) -> list[dict[str, Any]]:
-        return [self.transform(transform) for transform in several]
-
-    def numbers(self, array: Any) -> Any:
-        return write_array(array)
-
-    def gate(self, gate: Any) -> Any:
-        if type(gate) is Standardised:
-            scales = {"center": write_array(gate.center), "spread": write_array(gate.spread)}
-            return {"type": "Standardised", "inner": self._own(gate.inner)} | scales
-        return self._own(gate) if callable(gate) else write_array(gate)
-
-    def link(self, link: Any) -> Any:
-        return self._own(link) if callable(link) else link
-
-    def _own(self, part: Any) -> dict[str, Any]:
         self.custom.append(part)
         return write_custom(part)
 
@@ -101,55 +78,31 @@ class Reader:
     """The inverse of `Writer`. Its models hold NumPy arrays, exactly as they were stored."""
 
     def __init__(self, custom: list[Any]) -> None:
-        self._spare = list(custom)
+        self._spare, self._known = list(custom), _known()
 
     def model(self, node: Node) -> Any:
-        name = _type(node, [*CHAINS, *_COMPOSED])
-        with _judged(node, name):
-            if name in CHAINS:
-                return read_chains(name, node)
-            build, kinds = _COMPOSED[name]
-            parts = {key: getattr(self, kind)(node.field(key)) for key, kind in kinds.items()}
-            model = replace(build(**parts), **parts)
-            # This raises if the batch axes of the parts do not broadcast.
-            _ = model._batch_shape
-            return model
+        _type(node, [name for name, cls in self._known.items() if issubclass(cls, Model)])
+        return self._part(node)
 
-    def transform(self, node: Node) -> Any:
-        name = _type(node, [*_TRANSFORMS, "Accelerated", "custom"])
-        if name == "custom":
+    def _part(self, node: Node) -> Any:
+        if node.value is None or isinstance(node.value, str):
+            return node.value
+        if isinstance(node.value, list):
+            return tuple(map(self._part, node.entries()))
+        if "type" not in node.of(dict):
+            return node.floats()
+        if (name := _type(node, [*self._known, "custom"])) == "custom":
             return read_custom(node, self._spare)
-        if name == "Accelerated":
-            inner, rate = node.field("inner").optional(self.transform), node.field("log_rate")
-            if np.isnan(log_rate := rate.floats()).any():
-                raise rate.invalid("holds NaN")
-            return Accelerated(inner, log_rate)  # type: ignore[arg-type]
-        build, arguments = _TRANSFORMS[name]
-        arrays = {key: node.field(key).floats() for key in arguments}
+        cls: Any = self._known[name]
+        parts = {key: self._part(node.field(key)) for key in _argument_names(cls)}
         with _judged(node, name):
-            return replace(build(**arrays), **arrays)
-
-    def transforms(self, node: Node) -> tuple[Any, ...]:
-        return tuple(map(self.transform, node.entries()))
-
-    def numbers(self, node: Node) -> Any:
-        return node.optional(Node.floats)
-
-    def gate(self, node: Node) -> Any:
-        if _has_type(node, "Standardised"):
-            center, spread = (node.field(key).floats() for key in ("center", "spread"))
-            if center.shape != spread.shape or not (np.isfinite(center) & (spread > 0)).all():
-                raise node.invalid("needs a finite center and a positive spread, of one shape")
-            inner = read_custom(node.field("inner"), self._spare)
-            return Standardised(inner, center, spread)  # type: ignore[arg-type]
-        return read_custom(node, self._spare) if _has_type(node, "custom") else self.numbers(node)
-
-    def link(self, node: Node) -> Any:
-        return read_custom(node, self._spare) if _has_type(node, "custom") else node.of(str)
-
-
-def _has_type(node: Node, name: str) -> bool:
-    return isinstance(node.value, dict) and node.value.get("type") == name
+            if issubclass(cls, Model) and cls._blocks:
+                return read_chains(cls, parts, node)
+            built = replace(cls(**parts), **parts)
+            if isinstance(built, Model):
+                # This raises if the batch axes of the parts do not broadcast.
+                _ = built._batch_shape
+            return built
 
 
 def _type(node: Node, known: list[str]) -> str:
@@ -166,5 +119,5 @@ def _judged(node: Node, name: str) -> Iterator[None]:
         yield
     except (InvalidError, TemplateError):
         raise
-    except (TypeError, ValueError) as error:
+    except (AttributeError, TypeError, ValueError) as error:
         raise node.invalid(f"is no valid {name}: {error}") from error

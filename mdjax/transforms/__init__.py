@@ -1,6 +1,9 @@
 """Maps from a value to phase-type time, which set the tails of an inhomogeneous model."""
 
+from mdjax._arrays import made_public as _made_public
 from mdjax.transforms.base import Transform
 from mdjax.transforms.standard import GEV, Gompertz, Loglogistic, Lognormal, Pareto, Weibull
 
 __all__ = ["GEV", "Gompertz", "Loglogistic", "Lognormal", "Pareto", "Transform", "Weibull"]
+
+_made_public(globals())

@@ -2,19 +2,20 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from mdjax._arrays import PublicModule, as_float, replace, safe_log, with_value
+from mdjax._arrays import as_float, plain_methods, replace, safe_log, with_value
 from mdjax.transforms.roots import first_true
 
 
-class Transform(PublicModule):
+class Transform(eqx.Module):
     """A monotone map from a value ``y`` to phase-type time.
 
     A subclass needs only `to_time`. Its float and array fields are the parameters that `fit`
@@ -39,6 +40,9 @@ class Transform(PublicModule):
     positive: ClassVar[tuple[str, ...]] = ()
     increasing: ClassVar[bool] = True
     signed: ClassVar[bool] = False
+
+    if not TYPE_CHECKING:
+        __getattribute__ = plain_methods
 
     def __repr__(self) -> str:
         fields = (f"{f.name}={getattr(self, f.name, None)}" for f in dataclasses.fields(self))
@@ -157,6 +161,10 @@ class Accelerated(Transform):
 
     inner: Transform | None
     log_rate: Array
+
+    def __check_init__(self) -> None:
+        if isinstance(self.log_rate, np.ndarray) and np.isnan(self.log_rate).any():
+            raise ValueError("log_rate holds NaN")
 
     @property
     def increasing(self) -> bool:  # type: ignore[override]

@@ -10,7 +10,9 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
-from mdjax.data import MAX_ROWS, atom_rows, check_design, merge_ties, observe
+from mdjax.data import atom_rows, merge_ties, observe
+from mdjax.data.arguments import MAX_ROWS
+from mdjax.data.formulas.design import check_design
 from mdjax.parameters.support import Support
 
 PLAIN, COUNTS = Support(False), Support(True)

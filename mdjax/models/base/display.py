@@ -12,9 +12,12 @@ import numpy as np
 from mdjax._arrays import compiled, is_traced
 from mdjax.functional.law import Law
 from mdjax.linalg.chain import BACKENDS
+from mdjax.transforms import Transform
 
 # A table with more rows or columns than this shows only its first and last ones.
 _SHOWN = 10
+# What the tables of the chains call their parts. Arguments of these names are not shown twice.
+_IN_TABLES = ("alpha", "S", "S11", "S12", "S22")
 
 
 class _Table(NamedTuple):
@@ -39,49 +42,74 @@ def as_html(model: Any) -> str:
     return "".join(f"<div>{part}</div>" for part in (f"<strong>{heading}</strong>", *rest))
 
 
-def concrete_law(model: Any) -> Law:
-    """The start and the chains of a model that is no regression, as NumPy arrays."""
+def outline(model: Any) -> Law:
+    """The start and the chains of any model, with shapes in place of arrays."""
+    return eqx.filter_eval_shape(chains_of, model)
+
+
+def concrete_chains(model: Any) -> Law:
+    """The same as NumPy arrays."""
     with jax.enable_x64(True), jax.core.eval_context():
-        law = _law(getattr(model, "_clock", model))
+        law = chains_of(model)
     return jax.tree.map(lambda x: np.asarray(x) if eqx.is_inexact_array(x) else x, law)
 
 
 @compiled
-def _law(model: Any) -> Law:
-    return model._law()
+def chains_of(model: Any) -> Law:
+    return model._chains()
 
 
 def _parts(model: Any) -> _Parts | None:
     if is_traced(model):
         return None
     try:
-        return _regression(model) if model._support.regression else _distribution(model)
+        return _layer(model, True)
     except (AttributeError, IndexError, TypeError, ValueError):
         # JAX fills models with masks, axes and shapes too, and printing those must not fail.
         return None
 
 
-def _distribution(model: Any, start: bool = True) -> _Parts:
-    sizes = [getattr(model, n).shape[-1] for n in ("S", "S11", "S22") if hasattr(model, n)]
+def _layer(model: Any, start: bool) -> _Parts:
+    """A model and those below it. ``start`` is false where a layer above sets the first phase."""
+    _, *below = model._layers()
+    if not below:
+        return _distribution(model, start)
+    parts: _Parts = [type(model).__name__]
+    for name, value in (model._choices() | _arguments(model)).items():
+        if value is below[0]:
+            heading, *rest = _layer(value, start and not model._sets_start)
+            rest = [f"{name}: {heading}", *rest]
+        elif model._sets_start and eqx.is_array(value) and value.ndim == 2:
+            columns = [("intercept", value[:, 0]), *_columns("x{}", value[:, 1:])]
+            parts.append(_table(name, columns, first=1))
+        else:
+            parts.append(f"{name}: {_call(value)}")
+    return parts + rest
+
+
+def _distribution(model: Any, start: bool) -> _Parts:
+    law = outline(model)
+    sizes = [chain.S.shape[-1] for chain in law.chains[: None if law.in_series else 1]]
     heading = f"{type(model).__name__} with {' + '.join(map(str, sizes))} phase"
     heading += "" if sizes == [1] else "s"
     if (variables := model._support.variables) is not None:
         heading += f" and {variables} variable{'s' * (variables > 1)}"
-    if getattr(model, "expm", BACKENDS[0]) != BACKENDS[0]:
-        heading += f", expm={model.expm!r}"
+    if (kind := law.chains[0].kind) in BACKENDS[1:]:
+        heading += f", expm={kind!r}"
     if model._batch_shape:
         heading += f", batch shape {model._batch_shape}"
     parts: _Parts = [heading]
-    if hasattr(model, "transform"):
-        parts.append(f"transform: {_call(model.transform)}")
-    parts += [
-        f"transforms[{j}]: {_call(t)}" for j, t in enumerate(getattr(model, "transforms", ()))
-    ]
+    for j, transform in enumerate(model._transforms()):
+        parts.append(
+            f"{f'transforms[{j}]' if law.multivariate else 'transform'}: {_call(transform)}"
+        )
+    arrays = _arrays(model)
     if model._batch_shape:
-        names = [n for n in ("alpha", "S", "S11", "S12", "S22", "R") if hasattr(model, n)]
-        return [*parts, ", ".join(f"{n}: shape {getattr(model, n).shape}" for n in names)]
+        return [*parts, ", ".join(f"{name}: shape {x.shape}" for name, x in arrays.items())]
 
-    law = concrete_law(model)
+    others = {name: x for name, x in arrays.items() if name not in _IN_TABLES}
+    parts += [f"{name}: {_call(x)}" for name, x in others.items() if x.ndim != 2]
+    law = concrete_chains(model)
     if law.atom != 0:
         parts.append(f"atom at zero: {_number(law.atom)}")
     for j, chain in enumerate(law.chains):
@@ -91,25 +119,22 @@ def _distribution(model: Any, start: bool = True) -> _Parts:
         columns += _columns("S12 to {}" if onward else "exit", chain.exits)
         caption = ("S11", "S22")[j] if law.in_series else f"S[{j}]" if law.multivariate else ""
         parts.append(_table(caption, columns))
-    if hasattr(model, "R"):
-        parts.append(_table("R", _columns("variable {}", model.R)))
-    return parts
+    return parts + [_table(k, _columns("variable {}", x)) for k, x in others.items() if x.ndim == 2]
 
 
-def _regression(model: Any, start: bool = True) -> _Parts:
-    parts: _Parts = [type(model).__name__]
-    if hasattr(model, "link"):
-        parts += [f"link: {_call(model.link)}", f"coefficients: {_call(model.coefficients)}"]
-    elif eqx.is_array(model.gate) and model.gate.ndim == 2:
-        columns = [("intercept", model.gate[:, 0]), *_columns("x{}", model.gate[:, 1:])]
-        parts.append(_table("gate", columns, first=1))
-    else:
-        parts.append(f"gate: {_call(model.gate)}")
-    # A gate takes the place of the base's alpha.
-    start = start and not hasattr(model, "gate")
-    describe = _regression if model.base._support.regression else _distribution
-    heading, *rest = describe(model.base, start)
-    return [*parts, f"base: {heading}", *rest]
+def _arguments(model: Any) -> dict[str, Any]:
+    return {name: getattr(model, name) for name in model._argument_names()}
+
+
+def _arrays(model: Any) -> dict[str, Any]:
+    """The arrays that a model is built from, through any model that it transforms."""
+    found = {}
+    for name, value in _arguments(model).items():
+        if eqx.is_array(value):
+            found[name] = value
+        elif isinstance(value, eqx.Module) and not isinstance(value, Transform):
+            found |= _arrays(value)
+    return found
 
 
 def _call(part: Any) -> str:
@@ -120,7 +145,7 @@ def _call(part: Any) -> str:
             return f"<shape {array.shape}>"
         listed = ", ".join(f"{x:.4g}" for x in array.ravel().tolist())
         return f"[{listed}]" if array.ndim else listed
-    if hasattr(part, "to_time"):
+    if isinstance(part, Transform):
         fields = (f"{f.name}={_call(getattr(part, f.name))}" for f in dataclasses.fields(part))
         return f"{type(part).__name__}({', '.join(fields)})"
     return getattr(part, "__name__", type(part).__name__) if callable(part) else str(part)

@@ -1,69 +1,63 @@
 """The parts that families without a transform are made of: a start, and chains."""
 
-import abc
-from typing import Self
+from collections.abc import Sequence
+from typing import Any
 
-import equinox as eqx
 import jax
 from jaxtyping import Array
 
 from mdjax._arrays import compiled, is_traced, replace
-from mdjax.linalg.chain import DISCRETE, Chain, join, shortfall
+from mdjax.linalg.chain import DISCRETE, join, shortfall
+from mdjax.models.base.display import concrete_chains
 from mdjax.models.base.model import Model, Stored
 from mdjax.models.base.precision import slow_exits, tiny_atom
-from mdjax.parameters.description import Rows
+from mdjax.parameters.description import Parameters, Rows
 
 
-class Started(Model):
-    """A model with the fields ``alpha``, ``_atom`` and ``_exits``."""
-
-    alpha: eqx.AbstractVar[Array]
-    _atom: eqx.AbstractVar[Stored | None]
-    _exits: eqx.AbstractVar[Stored | None]
-
-    @property
-    @abc.abstractmethod
-    def _kind(self) -> str:
-        """The kind of the model's `Chain`."""
-
-    @property
-    def _ending(self) -> Array:
-        """The matrix, or the matrices, whose rows lack what is finally absorbed."""
-        return self.S  # type: ignore[attr-defined]
-
-    @property
-    def _phases(self) -> int:
-        """The size of the largest chain."""
-        return max(self.alpha.shape[-1], self._ending.shape[-1])
-
-    def _for_float32(self) -> Self:
-        """The model, with the exits or the atom stored that rounding its float64 would spoil."""
-        exits = self._exits or slow_exits(self._ending, self._kind == DISCRETE)
-        return replace(self, _exits=exits, _atom=self._atom or tiny_atom(self.alpha))
-
-    def _atom_mass(self) -> Array:
-        return _atom_mass(self.alpha, self._atom)
-
-    def _start_rows(self) -> Rows:
-        value = join(self.alpha, self._atom_mass()[..., None])[None]
-        return Rows(value, "start", ("alpha", "atom"), self.alpha.shape[-1])
-
-    def _with_start(self, alpha: Array, atom: Array) -> Self:
-        return replace(self, alpha=alpha, _atom=Stored(atom))
-
-    def _with_start_rows(self, value: Array) -> Self:
-        return self._with_start(value[0, :-1], value[0, -1])
+def for_float32(model: Any) -> Any:
+    """The model, with the exits or the atom stored that rounding its float64 would spoil."""
+    ending = getattr(model, model._blocks[-1].matrix)
+    exits = model._exits or slow_exits(ending, model._support.discrete)
+    return replace(model, _exits=exits, _atom=model._atom or tiny_atom(model.alpha))
 
 
-def core(model: Model) -> Started:
-    """The part of any model that holds its start and its chains."""
-    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Started))
-    return next(node for node in nodes if isinstance(node, Started))
+def atom_mass(model: Any) -> Array:
+    return _atom_mass(model.alpha, model._atom)
+
+
+def described(model: Any, names: Sequence[tuple[str, str]]) -> Parameters:
+    """The start with its atom, and each chain with its exits, under these pairs of names."""
+    law = model._law()
+    start = join(law.alpha, law.atom[..., None])[None]
+    parameters: Parameters = {"alpha": Rows(start, "start", ("alpha", "atom"), len(law.alpha))}
+    ties = model._ties if law.multivariate else [model._ties]
+    for j, (chain, columns) in enumerate(zip(law.chains, names, strict=True)):
+        value, kind = join(chain.S, chain.exits), "steps" if chain.discrete else "rates"
+        parameters[columns[0]] = Rows(value, kind, columns, len(value), j, ties[j])  # type: ignore[arg-type]
+    return parameters
+
+
+def rebuilt(model: Any, start: Array, last: Array, **others: Array) -> Any:
+    """The reverse of `described`, from the start and the last block with its exits beside it."""
+    others[model._blocks[-1].matrix] = last[..., :-1]
+    started = model._with_start(start[0, :-1], start[0, -1])
+    return replace(started, _exits=Stored(last[..., -1]), **others)
+
+
+def core(model: Model) -> Any:
+    """The innermost part of a model that is given by ``alpha`` and matrices, if there is one."""
+
+    def is_part(node: Any) -> bool:
+        return isinstance(node, Model) and node is not model
+
+    parts = filter(is_part, jax.tree.leaves(model, is_leaf=is_part))
+    return next(filter(None, map(core, parts)), model if model._blocks else None)
 
 
 def shows_atom(model: Model) -> bool:
     """Whether some member of a batch can be seen to have an atom, which a traced start cannot."""
-    start = core(model)
+    if (start := core(model)) is None:
+        return not is_traced(model) and bool((concrete_chains(model).atom > 0).any())
     if is_traced(start.alpha, start._atom):
         return False
     with jax.core.eval_context():
@@ -79,14 +73,13 @@ def _atom_mass(alpha: Array, stored: Stored | None) -> Array:
     return shortfall(alpha, 1.0) if stored is None else stored.value
 
 
-def exit_rates(S: Array, stored: Stored | None, discrete: bool) -> Array:
-    """What the rows of ``S`` leave for absorption."""
-    return shortfall(S, float(discrete)) if stored is None else stored.value
+def chain_kind(model: Any) -> str:
+    """The kind of a model's chains. Only those in continuous time have a back end."""
+    return getattr(model, "expm", DISCRETE)
 
 
-def chain_rows(
-    chain: Chain, columns: tuple[str, str], variable: int = 0, ties: tuple[int, ...] | None = None
-) -> Rows:
-    """A chain as one parameter: its matrix with its exits beside it."""
-    value = join(chain.S, chain.exits)
-    return Rows(value, "steps" if chain.discrete else "rates", columns, len(value), variable, ties)
+def exit_rates(model: Any) -> Array:
+    """What the rows of the last block leave for absorption."""
+    if model._exits is not None:
+        return model._exits.value
+    return shortfall(getattr(model, model._blocks[-1].matrix), float(model._support.discrete))

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -16,15 +17,29 @@ from mdjax.transforms import Transform
 
 
 class Inhomogeneous(Distribution):
-    """A homogeneous model with a transform for each variable."""
+    """A homogeneous model with a transform for each variable.
 
-    @abc.abstractmethod
+    A family has two fields: that model, and a transform or a tuple of them.
+    """
+
     def _parts(self) -> tuple[Any, dict[str, Transform]]:
         """The homogeneous model, and the transforms under their parameter names."""
+        (_, base), (name, maps) = ((f.name, getattr(self, f.name)) for f in fields(self))
+        several = isinstance(maps, tuple)
+        return base, {f"{name}.{j}": t for j, t in enumerate(maps)} if several else {name: maps}
 
-    @abc.abstractmethod
     def _from_parts(self, base: Any, transforms: list[Transform]) -> Self:
         """The reverse of `_parts`, without checks."""
+        first, second = (field.name for field in fields(self))
+        several = isinstance(getattr(self, second), tuple)
+        return replace(
+            self, **{first: base, second: tuple(transforms) if several else transforms[0]}
+        )
+
+    @classmethod
+    @abc.abstractmethod
+    def init(cls, phases: int) -> Self:
+        """A starting model for `fit`."""
 
     @property
     def alpha(self) -> Array:

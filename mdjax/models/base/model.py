@@ -1,15 +1,16 @@
 """What every model provides, and the methods that follow from it."""
 
 import abc
+import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from mdjax._arrays import PublicModule, argument, as_float, compiled
+from mdjax._arrays import argument, as_float, compiled, plain_methods, replace
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
 from mdjax.models.base import display
@@ -19,11 +20,30 @@ from mdjax.sampling.absorption_times import sample_law
 from mdjax.transforms import Transform
 
 
-class Model(PublicModule):
-    """Anything that can be fitted. A family implements the abstract methods and no more."""
+class Block(NamedTuple):
+    """The arguments that hold a chain: its matrix, and its exits if they lead into another."""
+
+    matrix: str
+    onward: str | None = None
+
+
+class Model(eqx.Module):
+    """Anything that can be fitted. A family implements the abstract methods and no more.
+
+    What it says here is all that fitting, priors, printing, plotting and saving know of it.
+    """
 
     # What the sum of `_log_terms` is. Only a "log-likelihood" has information criteria.
     _objective: ClassVar[str] = "log-likelihood"
+
+    # The chains of a family that is given by `alpha` and matrices. It, or the model inside it,
+    # has the fields `_atom`, `_exits` (those of its last block) and `_ties`.
+    _blocks: ClassVar[tuple[Block, ...]] = ()
+    # Whether this layer takes the place of its base's start.
+    _sets_start: ClassVar[bool] = False
+
+    if not TYPE_CHECKING:
+        __getattribute__ = plain_methods
 
     def __repr__(self) -> str:
         return display.as_text(self)
@@ -53,6 +73,16 @@ class Model(PublicModule):
     def _log_terms(self, events: Events, covariates: Array | None) -> Array:
         """Each row's term of the objective."""
 
+    @abc.abstractmethod
+    def _chains(self) -> Law:
+        """The start and the chains that the model is built on."""
+
+    @classmethod
+    def _argument_names(cls) -> list[str]:
+        """The constructor's arguments, each an attribute, less keywords that default to None."""
+        _, *own = inspect.signature(cls.__init__).parameters.values()
+        return [p.name for p in own if p.kind is not p.KEYWORD_ONLY or p.default is not None]
+
     def _typical_time(self, y: Float[Array, " d"], covariates: Array | None) -> Float[Array, " k"]:
         """The time that each chain runs for in a typical row, indexed by ``Rows.variable``."""
         return y
@@ -60,6 +90,12 @@ class Model(PublicModule):
     def _map_transforms(self, function: Callable[[int, Transform], Transform]) -> Self:
         """The model with the transform of each variable replaced."""
         return self
+
+    def _transforms(self) -> list[Transform]:
+        """The transform of each variable, or an empty list."""
+        found: list[Transform] = []
+        self._map_transforms(lambda _, transform: found.append(transform) or transform)  # type: ignore[func-returns-value]
+        return found
 
     def _layers(self) -> "list[Model]":
         """The model, the one that it is a regression on, and so on down."""
@@ -72,6 +108,10 @@ class Model(PublicModule):
     def _for_covariates(self, count: int) -> Self:
         """The model with neutral values for any coefficients that were not given."""
         return self
+
+    def _passes(self, chains: int) -> int:
+        """How many densities of one chain a row's term costs, for the budget of a search."""
+        return chains
 
     def _own_em_step(self) -> "tuple[str, OwnStep] | None":
         """An EM algorithm that the family brings itself: the name of its objective, and its step.
@@ -107,6 +147,11 @@ def settled(model: AnyModel, like: AnyModel | None = None) -> AnyModel:
     return jax.tree.map(settle, model, *([] if like is None else [like]), is_leaf=stored)
 
 
+def phases(model: Model) -> int:
+    """The size of the largest chain."""
+    return max(chain.S.shape[-1] for chain in display.outline(model).chains)
+
+
 def check_model(model: Any, name: str = "model") -> None:
     if not isinstance(model, Model):
         raise TypeError(f"{name} must be an mdjax model, such as md.PH.init(3), got {model!r:.80}")
@@ -119,9 +164,12 @@ class Distribution(Model):
     def _law(self) -> Law:
         """The distribution as bare arrays."""
 
-    @abc.abstractmethod
+    def _chains(self) -> Law:
+        return self._law()
+
     def _with_start(self, alpha: Array, atom: Array) -> Self:
         """The same chains, started otherwise."""
+        return replace(self, alpha=alpha, _atom=Stored(atom))
 
     def _with_atom(self, mass: float) -> Self:
         """The same law above zero, with an atom of this mass."""
@@ -165,12 +213,7 @@ class Distribution(Model):
             >>> md.DPH([1.0, 0.0], [[0.0, 1.0], [0.0, 0.0]]).sample(jax.random.key(0), 3).tolist()
             [2, 2, 2]
         """
-        return sample_law(_law_of(self), key, shape)
-
-
-@compiled
-def _law_of(model: Distribution) -> Law:
-    return model._law()
+        return sample_law(display.chains_of(self), key, shape)
 
 
 @compiled

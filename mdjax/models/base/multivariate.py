@@ -2,21 +2,33 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mdjax._arrays import argument, compiled, entry, is_traced, numbers
+from mdjax._arrays import argument, as_float, compiled, entry, is_traced, numbers
+from mdjax.functional import joint_moments
 from mdjax.functional.checks import check_batch
+from mdjax.functional.moments import check_orders
 from mdjax.functional.reward_transform import check_rewards
 from mdjax.models.base.model import Model
 from mdjax.parameters.structures import check_count
+from mdjax.parameters.support import Support
 
 
 class Multivariate(Model):
-    """A law of several variables, which lie on the last axis of every argument and result."""
+    """A law of several variables, which lie on the last axis of every argument and result.
+
+    The moments below are those of its chains' absorption times, unless a family overrides them.
+    """
+
+    _discrete: ClassVar[bool] = False
+
+    @property
+    def _support(self) -> Support:
+        return Support(self._discrete, self._variables, (False,) * self._variables)
 
     @property
     @abc.abstractmethod
@@ -27,17 +39,29 @@ class Multivariate(Model):
     def _marginal(self, j: int) -> Any:
         """The law of one variable. It may lack batch axes that it does not depend on."""
 
-    @abc.abstractmethod
+    def _as_rewards(self) -> tuple[Any, Any]:
+        """The variables as the rewards of one chain: a `PH` or a `DPH`, and the matrix ``R``."""
+        raise NotImplementedError
+
+    @compiled
     def _mean(self) -> Array:
-        """The vector of means."""
+        means = [self._marginal(j).mean() for j in range(self._variables)]
+        return jnp.stack([jnp.broadcast_to(mean, self._batch_shape) for mean in means], -1)
 
-    @abc.abstractmethod
+    @compiled
     def _covariance(self) -> Array:
-        """The covariance matrix."""
+        return joint_moments.covariance(self._chains())
 
-    @abc.abstractmethod
+    @compiled
+    def _generating(self, x: Array) -> Array:
+        return joint_moments.generating(self._chains(), x)
+
     def _moment(self, k: Any, factorial: bool) -> Array:
         """A cross moment. ``k`` has the right shape, and is a NumPy array unless it is traced."""
+        discrete, signed = self._support.discrete, self._support.signed
+        check_orders(k, discrete, signed)
+        highest = [check_orders(k[..., j], discrete)[1] for j in range(len(signed))]
+        return _moment(self, as_float(k), tuple(highest), factorial)
 
     def marginal(self, j: int) -> Any:
         """The law of variable ``j``, counted from 0: a `PH`, an `IPH` or a `DPH`.
@@ -110,38 +134,24 @@ class Multivariate(Model):
         return value
 
 
-class Generating(Multivariate):
-    """A multivariate law without transforms, whose generating function has a closed form."""
-
-    @abc.abstractmethod
-    def _generating(self, x: Array) -> Array:
-        """``E[exp(<x, Y>)]``, or for counts ``E[prod_j x_j ** Y_j]``."""
-
-    @abc.abstractmethod
-    def _as_rewards(self) -> tuple[Any, Any]:
-        """The variables as the rewards of one chain: a `PH` or a `DPH`, and the matrix ``R``."""
+class JointTimes(Multivariate):
+    """Continuous variables without transforms."""
 
     def linear_combination(self, w: ArrayLike) -> Any:
-        """The law of ``<w, Y>``: a `PH`, or for counts a `DPH`.
+        """The law of ``<w, Y>``, a `PH`.
 
-        It is the reward transform of one chain. For `MPH` and `MDPH` that chain must remember
-        its first phase, and so has ``d p^2`` phases.
+        It is the reward transform of one chain. For `MPH` that chain must remember its first
+        phase, and so has ``d p^2`` phases.
 
         Args:
             w: A weight for each variable, of shape ``(..., d)``. The reward that it gives each
-                phase cannot be negative, and for counts it must be whole.
+                phase cannot be negative.
 
         Examples:
             >>> md.MPHStar([1.0], [[-1.0]], [[1.0, 3.0]]).linear_combination([1, 1]).S.tolist()
             [[-0.25]]
         """
-        w = self._per_variable("w", numbers("w", w))
-        clock, R = self._as_rewards()
-        return clock.reward(_combined_rewards(R, w, self._support.discrete))
-
-
-class JointTimes(Generating):
-    """Continuous variables without transforms."""
+        return _linear_combination(self, w)
 
     def laplace(self, u: ArrayLike) -> Float[Array, "*batch"]:
         """The joint Laplace transform ``E[exp(-<u, Y>)]``, for ``u`` of shape ``(..., d)``.
@@ -162,8 +172,14 @@ class JointTimes(Generating):
         return self._generating(self._per_variable("u", argument("u", u)))
 
 
-class JointCounts(Generating):
+class JointCounts(Multivariate):
     """Discrete variables."""
+
+    _discrete = True
+
+    def linear_combination(self, w: ArrayLike) -> Any:
+        """The law of ``<w, Y>``, a `DPH`, as `MPH.linear_combination`. Rewards must be whole."""
+        return _linear_combination(self, w)
 
     def pgf(self, z: ArrayLike) -> Float[Array, "*batch"]:
         """``E[prod_j z_j ** Y_j]``, or ``inf`` where the sum does not converge absolutely.
@@ -196,6 +212,17 @@ def for_each(name: str, value: Any, count: int) -> list[Any]:
     if len(value) != count:
         raise ValueError(f"{name} has {len(value)} entries, but there are {count} variables")
     return list(value)
+
+
+@compiled
+def _moment(model: Multivariate, k: Array, highest: tuple[Any, ...], factorial: bool) -> Array:
+    return joint_moments.moment(model._chains(), k, highest, factorial)
+
+
+def _linear_combination(model: Multivariate, w: ArrayLike) -> Any:
+    w = model._per_variable("w", numbers("w", w))
+    clock, R = model._as_rewards()
+    return clock.reward(_combined_rewards(R, w, model._support.discrete))
 
 
 def _combined_rewards(R: Any, w: Any, whole: bool) -> Any:

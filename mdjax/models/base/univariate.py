@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -12,11 +13,23 @@ from mdjax.functional.checks import check_batch
 from mdjax.functional.generating import expectation, generating_function
 from mdjax.functional.law import Law
 from mdjax.functional.moments import check_orders, has_closed_moments, moment
+from mdjax.models.base.display import outline
 from mdjax.models.base.model import Distribution
+from mdjax.parameters.support import Support
 
 
 class Univariate(Distribution):
     """A distribution on the line. Arguments broadcast against the batch axes."""
+
+    @property
+    def _support(self) -> Support:
+        law = outline(self)
+        signed = law.transforms[0] is not None and law.transforms[0].signed
+        return Support(law.chains[0].discrete, signed=(signed,))
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return eqx.filter_eval_shape(lambda model: model._law().batch_shape, self)
 
     def mean(self) -> Array:
         """``E[Y]``, or ``inf`` if there is none.
@@ -48,7 +61,7 @@ class Univariate(Distribution):
             [0.5, 0.5, 0.75]
         """
         order, highest = check_orders(k, self._support.discrete, any(self._support.signed))
-        if not has_closed_moments(getattr(self, "transform", None)):
+        if not has_closed_moments(next(iter(self._transforms()), None)):
             highest = None
         return evaluate(self, _moment, highest, k=order)
 

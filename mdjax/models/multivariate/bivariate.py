@@ -9,94 +9,78 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mdjax._arrays import as_float, einsum, entry, is_traced, numbers, replace
-from mdjax.functional.checks import (
-    PRINTED,
-    check_backend,
-    check_batch,
-    check_entries,
-    check_matrix,
-    check_size,
-    check_start,
-)
+from mdjax.functional import checks
+from mdjax.functional.joint_moments import fates
 from mdjax.functional.law import Law
-from mdjax.linalg.chain import DISCRETE, Chain, join
-from mdjax.models.base.homogeneous import chain_rows, exit_rates
-from mdjax.models.base.model import Stored
-from mdjax.models.base.multivariate import JointCounts, JointTimes, for_each
-from mdjax.models.multivariate.joint_moments import LinkedChains, fates
+from mdjax.linalg.chain import Chain, join
+from mdjax.models.base import homogeneous
+from mdjax.models.base.model import Block, Distribution, Stored
+from mdjax.models.base.multivariate import JointCounts, JointTimes, Multivariate, for_each
+from mdjax.models.multivariate.margins import absorption_time
 from mdjax.parameters.description import Parameters, Values
 from mdjax.parameters.structures import ONE_START, check_count, draw
-from mdjax.parameters.support import Support
 
 Ties = tuple[tuple[int, ...] | None, tuple[int, ...] | None]
 
 
-class InSeries(LinkedChains):
+class InSeries(Multivariate, Distribution):
     """The times spent in two blocks of phases, one after the other: `BivPH` or `BivDPH`."""
 
     S11: eqx.AbstractVar[Array]
     S12: eqx.AbstractVar[Array]
     S22: eqx.AbstractVar[Array]
     _ties: eqx.AbstractVar[Ties]
+    alpha: eqx.AbstractVar[Array]
+    _atom: eqx.AbstractVar[Stored | None]
+    _exits: eqx.AbstractVar[Stored | None]
+    _blocks = (Block("S11", "S12"), Block("S22"))
+    _kind = property(homogeneous.chain_kind)
+    _for_float32 = homogeneous.for_float32
 
     @property
     def _variables(self) -> int:
         return 2
 
     @property
-    def _support(self) -> Support:
-        return Support(self._kind == DISCRETE, 2, (False, False))
-
-    @property
     def _batch_shape(self) -> tuple[int, ...]:
         blocks = (self.S11, self.S12, self.S22)
         return jnp.broadcast_shapes(self.alpha.shape[:-1], *(b.shape[:-2] for b in blocks))
 
-    @property
-    def _ending(self) -> Array:
-        return self.S22
-
     def _law(self) -> Law:
-        exits = exit_rates(self.S22, self._exits, self._kind == DISCRETE)[..., None]
+        exits = homogeneous.exit_rates(self)[..., None]
         chains = (Chain(self.S11, self.S12, self._kind), Chain(self.S22, exits, self._kind))
         return Law(
-            self.alpha, self._atom_mass(), chains, (None, None), multivariate=True, in_series=True
+            self.alpha,
+            homogeneous.atom_mass(self),
+            chains,
+            (None, None),
+            multivariate=True,
+            in_series=True,
         )
 
     def _parameters(self) -> Parameters:
-        first, second = self._law().chains
-        return {
-            "alpha": self._start_rows(),
-            "S11": chain_rows(first, ("S11", "S12"), 0, self._ties[0]),
-            "S22": chain_rows(second, ("S22", "exit_vector"), 1, self._ties[1]),
-        }
+        return homogeneous.described(self, [("S11", "S12"), ("S22", "exit_vector")])
 
     def _with(self, values: Values) -> Self:
-        first, second = values["S11"], values["S22"]
-        return replace(
-            self._with_start_rows(values["alpha"]),
-            S11=first[:, : len(first)],
-            S12=first[:, len(first) :],
-            S22=second[:, :-1],
-            _exits=Stored(second[:, -1]),
-        )
+        S11, S12 = jnp.split(values["S11"], [len(values["S11"])], 1)
+        return homogeneous.rebuilt(self, values["alpha"], values["S22"], S11=S11, S12=S12)
 
     def _marginal(self, j: int) -> Any:
         first, second = self._law().chains
         if j == 0:
-            return self._univariate(self.alpha, first)
+            return absorption_time(self, self.alpha, first)
         start = einsum("...p,...pq->...q", self.alpha, fates(first))
-        return self._univariate(start, second, self._ties[1])
+        return absorption_time(self, start, second, self._ties[1])
 
     def _as_rewards(self) -> tuple[Any, Any]:
         p, q = self.S12.shape[-2:]
-        check_size(p + q, "the linear combination")
+        checks.check_size(p + q, "the linear combination")
         exits = self._law().chains[1].exits
         below = join(jnp.zeros((q, p), exits.dtype), self.S22)
         S = join(join(self.S11, self.S12).mT, below.mT).mT
         chain = Chain(S, join(jnp.zeros((1, p), exits.dtype), exits.mT).mT, self._kind)
         alpha = join(self.alpha, jnp.zeros(q, exits.dtype))
-        return self._univariate(alpha, chain), np.repeat(np.eye(2), (p, q), 0)
+        return absorption_time(self, alpha, chain), np.repeat(np.eye(2), (p, q), 0)
 
 
 class BivPH(InSeries, JointTimes):
@@ -138,13 +122,9 @@ class BivPH(InSeries, JointTimes):
         expm: str = "uniformization",
     ) -> None:
         self.alpha, self.S11, self.S12, self.S22 = _check(alpha, S11, S12, S22, discrete=False)
-        self.expm = check_backend(expm)
+        self.expm = checks.check_backend(expm)
         self._atom = self._exits = None
         self._ties = (None, None)
-
-    @property  # type: ignore[misc]
-    def _kind(self) -> str:
-        return self.expm
 
     @classmethod
     def init(
@@ -208,10 +188,6 @@ class BivDPH(InSeries, JointCounts):
         self._atom = self._exits = None
         self._ties = (None, None)
 
-    @property  # type: ignore[misc]
-    def _kind(self) -> str:
-        return DISCRETE
-
     @classmethod
     def init(
         cls,
@@ -234,16 +210,18 @@ class BivDPH(InSeries, JointCounts):
 def _check(
     alpha: Any, S11: Any, S12: Any, S22: Any, discrete: bool
 ) -> tuple[Array, Array, Array, Array]:
-    S11, S22 = check_matrix("S11", S11, discrete), check_matrix("S22", S22, discrete)
-    alpha, S12 = check_start(alpha, S11.shape[-1]), numbers("S12", S12)
+    S11, S22 = checks.check_matrix("S11", S11, discrete), checks.check_matrix("S22", S22, discrete)
+    alpha, S12 = checks.check_start(alpha, S11.shape[-1]), numbers("S12", S12)
     if S12.shape[-2:] != (shape := (S11.shape[-1], S22.shape[-1])):
         raise ValueError(
             f"S12 has shape {S12.shape}, but it needs a row for each phase of S11 and a column "
             f"for each phase of S22: {shape}"
         )
-    check_batch(alpha=alpha.shape[:-1], S11=S11.shape[:-2], S12=S12.shape[:-2], S22=S22.shape[:-2])
+    checks.check_batch(
+        alpha=alpha.shape[:-1], S11=S11.shape[:-2], S12=S12.shape[:-2], S22=S22.shape[:-2]
+    )
     if not is_traced(S12):
-        check_entries("S12", S12, S12 < 0, "its entries cannot be negative")
+        checks.check_entries("S12", S12, S12 < 0, "its entries cannot be negative")
     if not is_traced(S11, S12):
         S11, S12 = _balanced(np.asarray(S11, float), S12.astype(float), discrete)
     return alpha, as_float(S11), as_float(S12), S22
@@ -253,7 +231,7 @@ def _balanced(S11: np.ndarray, S12: np.ndarray, discrete: bool) -> tuple[np.ndar
     """The blocks with rows that add up, if they miss by no more than rounding."""
     total = S11.sum(-1) + S12.sum(-1)
     miss = np.abs(total - discrete) / (1 if discrete else -np.diagonal(S11, 0, -2, -1))
-    if (bad := miss > PRINTED).any():
+    if (bad := miss > checks.PRINTED).any():
         raise ValueError(
             f"{entry('the sum of row (S11, S12)', total, bad)}, but it must be {int(discrete)}: "
             "all that leaves the first block enters the second. Scale that row of S12 to fit"

@@ -9,9 +9,8 @@ from jaxtyping import Array
 from mdjax._arrays import replace
 from mdjax.functional.checks import check_backend, check_batch, check_transform
 from mdjax.models.base.inhomogeneous import Inhomogeneous
-from mdjax.models.base.multivariate import for_each
+from mdjax.models.base.multivariate import Multivariate, for_each
 from mdjax.models.multivariate.bivariate import BivPH
-from mdjax.models.multivariate.joint_moments import Joint
 from mdjax.models.multivariate.mph import MPH
 from mdjax.models.univariate.iph import IPH
 from mdjax.transforms import Pareto, Transform
@@ -19,7 +18,7 @@ from mdjax.transforms import Pareto, Transform
 Transforms = Transform | Sequence[Transform]
 
 
-class Transformed(Inhomogeneous, Joint):
+class Transformed(Inhomogeneous, Multivariate):
     """`MIPH` or `BivIPH`."""
 
     transforms: eqx.AbstractVar[tuple[Transform, ...]]
@@ -31,9 +30,6 @@ class Transformed(Inhomogeneous, Joint):
     def _marginal(self, j: int) -> IPH:
         ph = self._parts()[0]._marginal(j)
         return replace(object.__new__(IPH), ph=ph, transform=self.transforms[j])
-
-    def _named(self) -> dict[str, Transform]:
-        return {f"transforms.{j}": transform for j, transform in enumerate(self.transforms)}
 
 
 class MIPH(Transformed):
@@ -88,12 +84,6 @@ class MIPH(Transformed):
     def S(self) -> Array:
         """The sub-intensity matrices of ``mph``."""
         return self.mph.S
-
-    def _parts(self) -> tuple[MPH, dict[str, Transform]]:
-        return self.mph, self._named()
-
-    def _from_parts(self, base: MPH, transforms: list[Transform]) -> Self:
-        return replace(self, mph=base, transforms=tuple(transforms))
 
 
 class BivIPH(Transformed):
@@ -154,12 +144,6 @@ class BivIPH(Transformed):
     def S22(self) -> Array:
         """The second block of ``bivph``."""
         return self.bivph.S22
-
-    def _parts(self) -> tuple[BivPH, dict[str, Transform]]:
-        return self.bivph, self._named()
-
-    def _from_parts(self, base: BivPH, transforms: list[Transform]) -> Self:
-        return replace(self, bivph=base, transforms=tuple(transforms))
 
 
 def _check(

@@ -9,72 +9,69 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mdjax._arrays import einsum, is_traced, numbers, replace
-from mdjax.functional.checks import (
-    check_backend,
-    check_batch,
-    check_matrix,
-    check_size,
-    check_start,
-)
+from mdjax.functional import checks
 from mdjax.functional.law import Law
-from mdjax.linalg.chain import DISCRETE, Chain
-from mdjax.models.base.homogeneous import chain_rows, exit_rates
-from mdjax.models.base.model import Stored
-from mdjax.models.base.multivariate import JointCounts, JointTimes, for_each
-from mdjax.models.multivariate.joint_moments import LinkedChains
+from mdjax.linalg.chain import Chain
+from mdjax.models.base import homogeneous
+from mdjax.models.base.model import Block, Distribution, Stored
+from mdjax.models.base.multivariate import JointCounts, JointTimes, Multivariate, for_each
+from mdjax.models.multivariate.margins import absorption_time
 from mdjax.parameters.description import Parameters, Values
 from mdjax.parameters.structures import ONE_START, check_count, draw
-from mdjax.parameters.support import Support
 
 Ties = tuple[tuple[int, ...] | None, ...]
 
 
-class SharedStart(LinkedChains):
+class SharedStart(Multivariate, Distribution):
     """One chain for each variable, all started in one phase: `MPH` or `MDPH`."""
 
     S: eqx.AbstractVar[Array]
     _ties: eqx.AbstractVar[Ties]
+    alpha: eqx.AbstractVar[Array]
+    _atom: eqx.AbstractVar[Stored | None]
+    _exits: eqx.AbstractVar[Stored | None]
+    _blocks = (Block("S"),)
+    _kind = property(homogeneous.chain_kind)
+    _for_float32 = homogeneous.for_float32
 
     @property
     def _variables(self) -> int:
         return self.S.shape[-3]
 
     @property
-    def _support(self) -> Support:
-        return Support(self._kind == DISCRETE, self._variables, (False,) * self._variables)
-
-    @property
     def _batch_shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(self.alpha.shape[:-1], self.S.shape[:-3])
 
     def _law(self) -> Law:
-        exits = exit_rates(self.S, self._exits, self._kind == DISCRETE)
+        exits = homogeneous.exit_rates(self)
         chains = tuple(
             Chain(self.S[..., j, :, :], exits[..., j, :, None], self._kind)
             for j in range(self._variables)
         )
-        return Law(self.alpha, self._atom_mass(), chains, (None,) * len(chains), multivariate=True)
+        return Law(
+            self.alpha,
+            homogeneous.atom_mass(self),
+            chains,
+            (None,) * len(chains),
+            multivariate=True,
+        )
 
     def _parameters(self) -> Parameters:
-        parameters: Parameters = {"alpha": self._start_rows()}
-        for j, chain in enumerate(self._law().chains):
-            names = (f"S.{j}", f"exit_vector.{j}")
-            parameters[names[0]] = chain_rows(chain, names, j, self._ties[j])
-        return parameters
+        names = [(f"S.{j}", f"exit_vector.{j}") for j in range(self._variables)]
+        return homogeneous.described(self, names)
 
     def _with(self, values: Values) -> Self:
         rows = jnp.stack([values[f"S.{j}"] for j in range(self._variables)])
-        started = self._with_start_rows(values["alpha"])
-        return replace(started, S=rows[..., :-1], _exits=Stored(rows[..., -1]))
+        return homogeneous.rebuilt(self, values["alpha"], rows)
 
     def _marginal(self, j: int) -> Any:
-        return self._univariate(self.alpha, self._law().chains[j], self._ties[j])
+        return absorption_time(self, self.alpha, self._law().chains[j], self._ties[j])
 
     def _as_rewards(self) -> tuple[Any, Any]:
         """The chains run one after another, on states (first phase, variable, phase)."""
         d, p, _ = self.S.shape[-3:]
-        check_size(n := d * p * p, "the linear combination")
-        exits = exit_rates(self.S, self._exits, self._kind == DISCRETE)
+        checks.check_size(n := d * p * p, "the linear combination")
+        exits = homogeneous.exit_rates(self)
         phases, variables = jnp.eye(p, dtype=exits.dtype), jnp.eye(d, dtype=exits.dtype)
         S = einsum("ia,jb,...jkc->...ijkabc", phases, variables, self.S)
         S += einsum("ia,ic,jb,...jk->...ijkabc", phases, phases, jnp.eye(d, k=1), exits)
@@ -83,7 +80,7 @@ class SharedStart(LinkedChains):
         batch = S.shape[:-6]
         chain = Chain(S.reshape(*batch, n, n), out.reshape(*batch, n, 1), self._kind)
         R = np.eye(d)[np.arange(n) // p % d]
-        return self._univariate(alpha.reshape(*alpha.shape[:-3], n), chain), R
+        return absorption_time(self, alpha.reshape(*alpha.shape[:-3], n), chain), R
 
 
 class MPH(SharedStart, JointTimes):
@@ -112,13 +109,9 @@ class MPH(SharedStart, JointTimes):
 
     def __init__(self, alpha: ArrayLike, S: Any, *, expm: str = "uniformization") -> None:
         self.alpha, self.S = _check(alpha, S, discrete=False)
-        self.expm = check_backend(expm)
+        self.expm = checks.check_backend(expm)
         self._atom = self._exits = None
         self._ties = (None,) * self.S.shape[-3]
-
-    @property  # type: ignore[misc]
-    def _kind(self) -> str:
-        return self.expm
 
     @classmethod
     def init(
@@ -176,10 +169,6 @@ class MDPH(SharedStart, JointCounts):
         self._atom = self._exits = None
         self._ties = (None,) * self.S.shape[-3]
 
-    @property  # type: ignore[misc]
-    def _kind(self) -> str:
-        return DISCRETE
-
     @classmethod
     def init(
         cls,
@@ -206,9 +195,9 @@ def _check(alpha: Any, S: Any, discrete: bool) -> tuple[Array, Array]:
             f"S has shape {S.shape}, but it must hold a matrix for each variable: give a list of "
             "matrices, or an array of shape (d, p, p)"
         )
-    S = check_matrix("S", S, discrete)
-    alpha = check_start(alpha, S.shape[-1])
-    check_batch(alpha=alpha.shape[:-1], S=S.shape[:-3])
+    S = checks.check_matrix("S", S, discrete)
+    alpha = checks.check_start(alpha, S.shape[-1])
+    checks.check_batch(alpha=alpha.shape[:-1], S=S.shape[:-3])
     return alpha, S
 
 
@@ -221,7 +210,7 @@ def _stacked(S: Sequence[Any]) -> Any:
                 f"S[{j}] has shape {part.shape} and S[0] has shape {parts[0].shape}, but the "
                 "chains share their first phase, so all need the same number of phases"
             )
-    check_batch(**{f"S[{j}]": part.shape[:-2] for j, part in enumerate(parts)})
+    checks.check_batch(**{f"S[{j}]": part.shape[:-2] for j, part in enumerate(parts)})
     by_variable = parts[0].ndim >= 2 and any(hasattr(part, "shape") for part in S)
     xp: Any = jnp if is_traced(parts) else np
     return xp.stack(xp.broadcast_arrays(*parts), -3 if by_variable else 0)

@@ -9,29 +9,31 @@ from jaxtyping import Array, ArrayLike, Float
 
 from mdjax._arrays import as_float, compiled, entry, is_traced, replace
 from mdjax.functional.checks import check_batch
+from mdjax.functional.joint_moments import at_origin
+from mdjax.functional.law import Law
 from mdjax.functional.moments import check_orders
 from mdjax.functional.reward_moments import MAX_FRACTIONS, MAX_TERMS, Earnings, lower_moments
 from mdjax.functional.reward_transform import check_rewards
 from mdjax.linalg.events import Events
-from mdjax.models.base.model import OwnStep
-from mdjax.models.base.multivariate import Generating, JointCounts, JointTimes
+from mdjax.models.base.homogeneous import atom_mass
+from mdjax.models.base.model import Block, OwnStep
+from mdjax.models.base.multivariate import JointCounts, JointTimes, Multivariate
 from mdjax.models.multivariate import projections
-from mdjax.models.multivariate.joint_moments import at_origin
 from mdjax.models.univariate.dph import DPH
 from mdjax.models.univariate.ph import PH
 from mdjax.parameters.description import Parameters, Rows, Values
 from mdjax.parameters.structures import check_count, uniforms
-from mdjax.parameters.support import Support
 from mdjax.sampling.absorption_times import sample_rewards
 
 _HIGHEST = 170
 
 
-class Starred(Generating):
+class Starred(Multivariate):
     """The total rewards of one chain: `MPHStar` or `MDPHStar`."""
 
     _clock: eqx.AbstractVar[Any]
     R: eqx.AbstractVar[Any]
+    _blocks = (Block("S"),)
 
     @property
     def alpha(self) -> Float[Array, "*batch p"]:
@@ -48,10 +50,6 @@ class Starred(Generating):
         return self.R.shape[-1]
 
     @property
-    def _support(self) -> Support:
-        return Support(self._clock._support.discrete, self._variables, (False,) * self._variables)
-
-    @property
     def _batch_shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(self._clock._batch_shape, self.R.shape[:-2])
 
@@ -65,9 +63,12 @@ class Starred(Generating):
         own = self._earnings()
         return sample_rewards(own.alpha, own.atom, own.chain, own.R, key, shape)
 
+    def _chains(self) -> Law:
+        return self._clock._law()
+
     def _earnings(self) -> Earnings:
         clock = self._clock
-        return Earnings(clock.alpha, clock._atom_mass(), clock._chain(), as_float(self.R))
+        return Earnings(clock.alpha, atom_mass(clock), clock._chain(), as_float(self.R))
 
     def _as_rewards(self) -> tuple[Any, Any]:
         return self._clock, self.R
@@ -181,6 +182,9 @@ class MPHStar(Starred, JointTimes):
             )
         w = projections.directions(self._variables)
         return projections.log_projections(self._earnings(), events.y, w)
+
+    def _passes(self, chains: int) -> int:
+        return len(projections.directions(self._variables))
 
     def _own_em_step(self) -> tuple[str, OwnStep]:
         return "log-likelihood of the sum", projections.em_step

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from mdjax._arrays import argument, compiled, is_traced, numbers, replace
 from mdjax.functional.checks import check_batch
+from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
 from mdjax.models.base.model import Distribution, Model
 from mdjax.parameters.support import Support
@@ -65,6 +66,9 @@ class Regression(Model):
     @property
     def _support(self) -> Support:
         return self.base._support._replace(regression=True)
+
+    def _chains(self) -> Law:
+        return self.base._chains()
 
     def _layers(self) -> list[Model]:
         return [self, *self.base._layers()]

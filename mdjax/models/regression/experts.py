@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mdjax._arrays import compiled, dot, einsum, replace
+from mdjax.models.base.display import outline
 from mdjax.models.base.model import Distribution
 from mdjax.models.regression.base import Regression, check_coefficients, check_width
 from mdjax.models.regression.gates import Standardised, scaled_for
@@ -44,6 +45,7 @@ class MixtureOfExperts(Regression):
 
     base: Any
     gate: Any
+    _sets_start = True
 
     def __init__(self, base: Any, gate: Any = None) -> None:
         inner = base
@@ -55,7 +57,7 @@ class MixtureOfExperts(Regression):
                 f"{type(inner).__name__}"
             )
         self.base = base
-        p = inner.alpha.shape[-1]  # type: ignore[attr-defined]
+        p = outline(inner).alpha.shape[-1]
         if p < 2:
             raise ValueError("a mixture of experts needs at least two phases, but base has one")
         if gate is not None and not callable(gate):
@@ -102,7 +104,7 @@ class MixtureOfExperts(Regression):
         elif self._linear:
             check_width("gate's coefficients", gate.shape[-1] - 1, count)
         else:
-            _check_module(gate, count, self._distribution.alpha.shape[-1])  # type: ignore[attr-defined]
+            _check_module(gate, count, outline(self).alpha.shape[-1])
         return replace(self, base=self.base._for_covariates(count), gate=gate)
 
     def _scaled_for(self, center: np.ndarray, spread: np.ndarray) -> Self:

@@ -22,6 +22,11 @@ class Standardised(eqx.Module):
     center: Float[Array, " h"]
     spread: Float[Array, " h"]
 
+    def __check_init__(self) -> None:
+        center, spread = self.center, self.spread
+        if center.shape != spread.shape or not (np.isfinite(center) & (spread > 0)).all():
+            raise ValueError("it needs a finite center and a positive spread, of one shape")
+
     def __call__(self, x: Any) -> Array:
         center, spread = lax.stop_gradient((self.center, self.spread))
         return self.inner((jnp.asarray(x) - center) / spread)

@@ -9,7 +9,6 @@ from mdjax._arrays import argument, replace
 from mdjax.functional.checks import check_pair
 from mdjax.functional.law import Law
 from mdjax.functional.moments import check_orders, factorial_moments, mix
-from mdjax.linalg.chain import DISCRETE
 from mdjax.models.base.model import Stored
 from mdjax.models.base.univariate import evaluate, generate
 from mdjax.models.univariate.single_chain import SingleChain
@@ -38,10 +37,6 @@ class DPH(SingleChain):
     def __init__(self, alpha: ArrayLike, S: ArrayLike) -> None:
         self.alpha, self.S = check_pair(alpha, S, discrete=True)
         self._atom = self._exits = self._ties = None
-
-    @property
-    def _kind(self) -> str:
-        return DISCRETE
 
     @classmethod
     def init(cls, phases: int, structure: str = "general", *, key: Any = None) -> Self:

@@ -59,9 +59,3 @@ class IPH(Inhomogeneous, Univariate):
     def S(self) -> Array:
         """The sub-intensity matrix of ``ph``."""
         return self.ph.S
-
-    def _parts(self) -> tuple[PH, dict[str, Transform]]:
-        return self.ph, {"transform": self.transform}
-
-    def _from_parts(self, base: PH, transforms: list[Transform]) -> Self:
-        return replace(self, ph=base, transform=transforms[0])

@@ -42,10 +42,6 @@ class PH(SingleChain):
         self.expm = check_backend(expm)
         self._atom = self._exits = self._ties = None
 
-    @property
-    def _kind(self) -> str:
-        return self.expm
-
     @classmethod
     def init(
         cls,

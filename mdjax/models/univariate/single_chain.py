@@ -14,8 +14,8 @@ from mdjax.functional.checks import check_batch
 from mdjax.functional.law import Law
 from mdjax.functional.reward_transform import Parts, check_rewards, reward_transform
 from mdjax.linalg.chain import BACKENDS, DISCRETE, Chain, shortfall
-from mdjax.models.base.homogeneous import Started, chain_rows, exit_rates
-from mdjax.models.base.model import Stored
+from mdjax.models.base import homogeneous
+from mdjax.models.base.model import Block, Stored
 from mdjax.models.base.univariate import Univariate
 from mdjax.parameters.description import Parameters, Values
 from mdjax.parameters.structures import as_key, check_count
@@ -23,11 +23,17 @@ from mdjax.parameters.support import Support
 from mdjax.sampling.paths import Path, path
 
 
-class SingleChain(Started, Univariate):
+class SingleChain(Univariate):
     """The absorption time of one chain: `PH` or `DPH`."""
 
     S: eqx.AbstractVar[Array]
     _ties: eqx.AbstractVar[tuple[int, ...] | None]
+    alpha: eqx.AbstractVar[Array]
+    _atom: eqx.AbstractVar[Stored | None]
+    _exits: eqx.AbstractVar[Stored | None]
+    _blocks = (Block("S"),)
+    _kind = property(homogeneous.chain_kind)
+    _for_float32 = homogeneous.for_float32
 
     # Makes `array * model` reach `__rmul__` whole.
     __array_ufunc__ = None
@@ -123,23 +129,17 @@ class SingleChain(Started, Univariate):
     def _batch_shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(self.alpha.shape[:-1], self.S.shape[:-2])
 
-    def _exit_rates(self) -> Array:
-        return exit_rates(self.S, self._exits, self._kind == DISCRETE)
-
     def _chain(self) -> Chain:
-        return Chain(self.S, self._exit_rates()[..., None], self._kind)
+        return Chain(self.S, homogeneous.exit_rates(self)[..., None], self._kind)
 
     def _law(self) -> Law:
-        return Law(self.alpha, self._atom_mass(), (self._chain(),))
+        return Law(self.alpha, homogeneous.atom_mass(self), (self._chain(),))
 
     def _parameters(self) -> Parameters:
-        rows = chain_rows(self._chain(), ("S", "exit_vector"), ties=self._ties)
-        return {"alpha": self._start_rows(), "S": rows}
+        return homogeneous.described(self, [("S", "exit_vector")])
 
     def _with(self, values: Values) -> Self:
-        rows = values["S"]
-        started = self._with_start_rows(values["alpha"])
-        return replace(started, S=rows[:, :-1], _exits=Stored(rows[:, -1]))
+        return homogeneous.rebuilt(self, values["alpha"], values["S"])
 
 
 def combined(operation: Callable[..., Parts], models: dict[str, Any], **options: Any) -> Any:
@@ -153,12 +153,12 @@ def combined(operation: Callable[..., Parts], models: dict[str, Any], **options:
     return next(chosen, last)._rebuilt(_operate(operation, operands, options))
 
 
-_exit_vector = compiled(SingleChain._exit_rates)
+_exit_vector = compiled(homogeneous.exit_rates)
 
 
 @compiled
 def _parts(model: SingleChain) -> Parts:
-    return model.alpha, model._atom_mass(), model._chain()
+    return model.alpha, homogeneous.atom_mass(model), model._chain()
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""Moments and generating functions of the multivariate families with a density.
+"""Moments and generating functions of a `Law` of several variables.
 
 Given the phases that link them, the variables are independent. Each expectation is therefore a
 matrix for each variable, by first phase and absorbing state, and a product of these.
@@ -12,56 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mdjax._arrays import as_float, compiled, einsum, replace, with_value
+from mdjax._arrays import einsum, with_value
 from mdjax.functional import moments
 from mdjax.functional.generating import generating_function
 from mdjax.functional.law import Law
 from mdjax.functional.quadrature import Scaled
 from mdjax.linalg.chain import Chain
-from mdjax.models.base.homogeneous import Started
-from mdjax.models.base.model import Distribution
-from mdjax.models.base.multivariate import Generating, Multivariate
-from mdjax.models.univariate.dph import DPH
-from mdjax.models.univariate.ph import PH
 
 
-class Joint(Multivariate, Distribution):
-    """A multivariate family with a density."""
-
-    @compiled
-    def _mean(self) -> Array:
-        means = [self._marginal(j).mean() for j in range(self._variables)]
-        return jnp.stack([jnp.broadcast_to(mean, self._batch_shape) for mean in means], -1)
-
-    @compiled
-    def _covariance(self) -> Array:
-        return _covariance(self._law())
-
-    def _moment(self, k: Any, factorial: bool) -> Array:
-        discrete, _, signed, _ = self._support
-        moments.check_orders(k, discrete, signed)
-        highest = [moments.check_orders(k[..., j], discrete)[1] for j in range(len(signed))]
-        return _moment(self, as_float(k), tuple(highest), factorial)
-
-
-class LinkedChains(Started, Joint, Generating):
-    """A multivariate family with a density and no transforms."""
-
-    @compiled
-    def _generating(self, x: Array) -> Array:
-        law, factors = self._law(), []
-        for j, chain in enumerate(law.chains):
-            value = generating_function(chain, x[..., j])
-            endless = value == jnp.inf
-            factors.append(Scaled(jnp.where(endless, value, 0), jnp.where(endless, 1, value)))
-        return _expect(law, factors) + law.atom
-
-    def _univariate(self, alpha: Array, chain: Chain, ties: Any = None) -> Any:
-        """The absorption time of a chain with this start and the model's atom."""
-        fields = dict.fromkeys(("alpha", "S", "_atom", "_exits", "_ties"))
-        blank = replace(object.__new__(DPH if chain.discrete else PH), **fields, expm=chain.kind)
-        chain = Chain(chain.S, chain.exits.sum(-1, keepdims=True), chain.kind)
-        return replace(blank._rebuilt((alpha, self._atom_mass(), chain)), _ties=ties)
+def generating(law: Law, x: Array) -> Array:
+    """``E[exp(<x, Y>)]``, or for counts ``E[prod_j x_j ** Y_j]``, if there are no transforms."""
+    factors = []
+    for j, chain in enumerate(law.chains):
+        value = generating_function(chain, x[..., j])
+        endless = value == jnp.inf
+        factors.append(Scaled(jnp.where(endless, value, 0), jnp.where(endless, 1, value)))
+    return _expect(law, factors) + law.atom
 
 
 def at_origin(atom: Array, k: Array) -> Array:
@@ -70,9 +36,8 @@ def at_origin(atom: Array, k: Array) -> Array:
     return jnp.where((k < 0).any(-1) & (atom > 0), jnp.inf, share)
 
 
-@compiled
-def _moment(model: Joint, k: Array, highest: tuple[Any, ...], factorial: bool) -> Array:
-    law = model._law()
+def moment(law: Law, k: Array, highest: tuple[Any, ...], factorial: bool) -> Array:
+    """A cross moment. ``highest`` bounds the orders of each variable, as for `phase_moments`."""
     factors = [
         moments.factorial_moments(chain, k[..., j], highest[j])
         if factorial
@@ -87,7 +52,7 @@ def _expect(law: Law, factors: Sequence[Scaled]) -> Array:
     return moments.mix(law.alpha, functools.reduce(link, factors))
 
 
-def _covariance(law: Law) -> Array:
+def covariance(law: Law) -> Array:
     """Each variable is centred before a product, so that its mean cancels only once."""
     orders = jnp.arange(1, 3, dtype=law.alpha.dtype).reshape(2, *(1,) * len(law.batch_shape))
     start, raw, centred = law.alpha, [], []
