@@ -1,1 +1,1 @@
-"""Likelihood, EM, gradient fits, the search and inference. Private: import from ``mdjax``."""
+"""The front doors of fitting. Private: import from ``mdjax``."""

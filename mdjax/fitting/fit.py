@@ -155,7 +155,7 @@ def _check_start(model: Model, y: Any, penalty: Any) -> None:
         raise TypeError(
             "fit cannot run under jit, vmap or grad; md.em_step and md.log_likelihood can"
         )
-    if (size := phases(model)) > MAX_FIT_PHASES:
+    if (size := max(phases(model))) > MAX_FIT_PHASES:
         raise ValueError(f"the model has {size} phases; fit takes at most {MAX_FIT_PHASES}")
     if penalty is not None and not callable(penalty):
         raise TypeError(

@@ -10,9 +10,10 @@ import numpy as np
 
 from mdjax.data import merge_ties
 from mdjax.inference.information import one_row
-from mdjax.inference.report import phases_of, title
+from mdjax.inference.report import title
 from mdjax.inference.result import FitResult
 from mdjax.inference.standard_errors import fits_module, fitted_parameters
+from mdjax.models.base.model import phases
 from mdjax.objective.coordinates import to_precision
 from mdjax.parameters.description import Numbers, Parameters, Rows, leaf_parameters, with_leaves
 
@@ -189,10 +190,10 @@ def _check_nested(small: FitResult, large: FitResult) -> list[str]:
             differs = own.free | ~np.isclose(own.value, p.value, rtol=1e-6, atol=0)
             if (differs & ~p.free).any():
                 raise refuse(f"large holds {name} fixed, and small does not hold it there")
-    if sum(phases_of(small)) > sum(phases_of(large)):
+    if sum(phases(small.model)) > sum(phases(large.model)):
         raise refuse("it has more phases")
 
-    if phases_of(small) != phases_of(large):
+    if phases(small.model) != phases(large.model):
         return [f"the fits differ in their number of phases; {_NO_LAW}"]
     if _structure(inner) != _structure(outer):
         return [f"the fits differ in which entries of alpha or S are free; {_NO_LAW}"]

@@ -9,8 +9,8 @@ import numpy as np
 
 from mdjax.inference.record import Record
 from mdjax.inference.standard_errors import estimates, fitted_parameters
-from mdjax.models.base.display import outline
 from mdjax.models.base.free_parameters import repeats
+from mdjax.models.base.model import phases
 from mdjax.parameters.description import Parameters, Rows
 
 _WIDTH = 88
@@ -28,17 +28,12 @@ class Text(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def phases_of(result: Record) -> list[int]:
-    """The size of each chain."""
-    return [chain.S.shape[-1] for chain in outline(result.model).chains]
-
-
 def title(result: Record) -> str:
     """As in ``ProportionalIntensities of IPH (Pareto), 6 phases``."""
     words = " of ".join(type(layer).__name__ for layer in result.model._layers())
     if transforms := result.model._transforms():
         words += f" ({', '.join(type(transform).__name__ for transform in transforms)})"
-    sizes = list(dict.fromkeys(phases_of(result)))
+    sizes = list(dict.fromkeys(phases(result.model)))
     return f"{words}, {' and '.join(map(str, sizes))} phase{'' if sizes == [1] else 's'}"
 
 
@@ -135,7 +130,7 @@ def _coefficients(frame: Any) -> tuple[list[tuple[str, ...]], list[str]]:
 
 def _remarks(result: Record) -> list[str]:
     remarks = ["The parameter count is that of the free entries, less one for each fixed sum."]
-    if max(phases_of(result)) > 1:
+    if max(phases(result.model)) > 1:
         remarks[0] += (
             " Different matrices can give the same law, so it may exceed the number that is "
             "identified, and the entries of alpha and S have no standard errors."

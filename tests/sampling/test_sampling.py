@@ -114,7 +114,7 @@ def test_draws_export_for_a_gpu():
 )
 def test_rewards(models):
     for model in models:
-        chain, R = model._chain(), jnp.eye(3)
+        chain, R = model._law().chains[0], jnp.eye(3)
         draws = np.asarray(
             sample_rewards(model.alpha, model._atom_mass(), chain, R, KEY, 4000), float
         )

@@ -147,9 +147,9 @@ def settled(model: AnyModel, like: AnyModel | None = None) -> AnyModel:
     return jax.tree.map(settle, model, *([] if like is None else [like]), is_leaf=stored)
 
 
-def phases(model: Model) -> int:
-    """The size of the largest chain."""
-    return max(chain.S.shape[-1] for chain in display.outline(model).chains)
+def phases(model: Model) -> list[int]:
+    """The size of each chain."""
+    return [chain.S.shape[-1] for chain in display.outline(model).chains]
 
 
 def check_model(model: Any, name: str = "model") -> None:

@@ -15,7 +15,6 @@ from mdjax.functional.moments import check_orders
 from mdjax.functional.reward_moments import MAX_FRACTIONS, MAX_TERMS, Earnings, lower_moments
 from mdjax.functional.reward_transform import check_rewards
 from mdjax.linalg.events import Events
-from mdjax.models.base.homogeneous import atom_mass
 from mdjax.models.base.model import Block, OwnStep
 from mdjax.models.base.multivariate import JointCounts, JointTimes, Multivariate
 from mdjax.models.multivariate import projections
@@ -67,8 +66,8 @@ class Starred(Multivariate):
         return self._clock._law()
 
     def _earnings(self) -> Earnings:
-        clock = self._clock
-        return Earnings(clock.alpha, atom_mass(clock), clock._chain(), as_float(self.R))
+        law = self._chains()
+        return Earnings(law.alpha, law.atom, law.chains[0], as_float(self.R))
 
     def _as_rewards(self) -> tuple[Any, Any]:
         return self._clock, self.R

@@ -12,7 +12,7 @@ from mdjax._arrays import argument, compiled, is_traced, numbers, replace
 from mdjax.functional.checks import check_batch
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
-from mdjax.models.base.model import Distribution, Model
+from mdjax.models.base.model import Model
 from mdjax.parameters.support import Support
 from mdjax.transforms import Transform
 
@@ -57,11 +57,6 @@ class Regression(Model):
     def _given(self, covariates: Array) -> Any:
         nested = isinstance(self.base, Regression)
         return self._adjust(self.base._given(covariates) if nested else self.base, covariates)
-
-    @property
-    def _distribution(self) -> Distribution:
-        """The model at the bottom of any nesting."""
-        return self.base._distribution if isinstance(self.base, Regression) else self.base
 
     @property
     def _support(self) -> Support:

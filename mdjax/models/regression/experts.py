@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from mdjax._arrays import compiled, dot, einsum, replace
 from mdjax.models.base.display import outline
-from mdjax.models.base.model import Distribution
+from mdjax.models.base.model import Distribution, Model
 from mdjax.models.regression.base import Regression, check_coefficients, check_width
 from mdjax.models.regression.gates import Standardised, scaled_for
 from mdjax.parameters.description import (
@@ -100,7 +100,7 @@ class MixtureOfExperts(Regression):
     def _for_covariates(self, count: int) -> Self:
         gate = self.gate
         if gate is None:
-            gate = _neutral_gate(self._distribution, count)
+            gate = _neutral_gate(self._layers()[-1], count)
         elif self._linear:
             check_width("gate's coefficients", gate.shape[-1] - 1, count)
         else:
@@ -122,7 +122,7 @@ class MixtureOfExperts(Regression):
         return parameters | leaf_parameters("gate", self._module)
 
     def _with(self, values: Values) -> Self:
-        alpha = self._distribution._law().alpha
+        alpha = self._chains().alpha
         mass, atom = values["atom"][0]
         start = jnp.append(mass * alpha / alpha.sum(), atom)[None]
         gate = values["gate"] if self._linear else with_leaves("gate", self._module, values)
@@ -146,9 +146,9 @@ def _call(gate: Any, row: Array) -> Any:
 
 
 @compiled
-def _neutral_gate(base: Distribution, count: int) -> Array:
+def _neutral_gate(base: Model, count: int) -> Array:
     """Logits that give the base's own start, or equal chances if that rules out a phase."""
-    alpha = base._law().alpha
+    alpha = base._chains().alpha
     logits = jnp.log(jnp.where(jnp.all(alpha > 0, -1, keepdims=True), alpha, 1))
     intercepts = (logits[..., 1:] - logits[..., :1])[..., None]
     return jnp.concatenate([intercepts, jnp.zeros((*intercepts.shape[:-1], count))], -1)

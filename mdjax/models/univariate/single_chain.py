@@ -129,11 +129,9 @@ class SingleChain(Univariate):
     def _batch_shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(self.alpha.shape[:-1], self.S.shape[:-2])
 
-    def _chain(self) -> Chain:
-        return Chain(self.S, homogeneous.exit_rates(self)[..., None], self._kind)
-
     def _law(self) -> Law:
-        return Law(self.alpha, homogeneous.atom_mass(self), (self._chain(),))
+        chain = Chain(self.S, homogeneous.exit_rates(self)[..., None], self._kind)
+        return Law(self.alpha, homogeneous.atom_mass(self), (chain,))
 
     def _parameters(self) -> Parameters:
         return homogeneous.described(self, [("S", "exit_vector")])
@@ -158,7 +156,8 @@ _exit_vector = compiled(homogeneous.exit_rates)
 
 @compiled
 def _parts(model: SingleChain) -> Parts:
-    return model.alpha, homogeneous.atom_mass(model), model._chain()
+    law = model._law()
+    return law.alpha, law.atom, law.chains[0]
 
 
 @compiled

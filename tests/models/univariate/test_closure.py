@@ -117,7 +117,9 @@ def test_rewards_near_zero_have_gradients():
     @jax.jit
     @jax.grad
     def mean(r):
-        alpha, _, chain = continuous_rewards(model.alpha, model._atom_mass(), model._chain(), r)
+        alpha, _, chain = continuous_rewards(
+            model.alpha, model._law().atom, *model._law().chains, r
+        )
         return alpha @ chain.occupation().sum(1)
 
     occupied = model.alpha @ np.linalg.inv(-model.S)
