@@ -10,7 +10,7 @@ from mdjax.data import checks
 from mdjax.data.arguments import Argument, as_argument, check_alignment, check_size, first
 from mdjax.data.keywords import with_defaults
 from mdjax.linalg.events import Events
-from mdjax.parameters.support import Support
+from mdjax.parameters.support import Design, Support
 
 
 class Observations(NamedTuple):
@@ -24,6 +24,7 @@ class Observations(NamedTuple):
         entry: Shaped like ``y``. The point of left truncation, or ``-inf`` for none.
         weights: Shape ``(n,)``.
         covariates: Shape ``(n, h)``, with no intercept.
+        offset: Shape ``(n,)``. Present only with ``covariates``, which may then have no column.
     """
 
     y: Any
@@ -32,6 +33,12 @@ class Observations(NamedTuple):
     entry: Any
     weights: Any
     covariates: Any
+    offset: Any = None
+
+    @property
+    def design(self) -> Design | None:
+        """What a regression takes."""
+        return None if self.covariates is None else Design(self.covariates, self.offset)
 
     @property
     def events(self) -> Events:

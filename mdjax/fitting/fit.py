@@ -4,16 +4,16 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Unpack
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from mdjax._arrays import ENABLE_X64, has_x64, is_traced, replace
+from mdjax._arrays import has_x64, is_traced, replace
 from mdjax.data import Observations, merge_ties, read
 from mdjax.data.arguments import Argument
 from mdjax.data.keywords import RowKeywords, takes_rows
-from mdjax.inference.covariates import covariate_notes, on_scale
+from mdjax.fitting.verdict import Ended, judge, precision_notes
+from mdjax.inference.covariates import on_scale
 from mdjax.inference.result import FitResult
 from mdjax.inference.standard_errors import freedom
 from mdjax.models.base.free_parameters import Fixed, count_free, may_have_atom
@@ -31,12 +31,6 @@ from mdjax.optimisers.options import Options, check_options
 from mdjax.search.multistart import search
 
 MAX_FIT_PHASES = 256
-# A run that stops while a gradient step promises this gain per unit of weight is at no optimum.
-_STEEP = 0.1
-_OUT_OF_SUPPORT = (
-    "the fitted model gives some row no probability, as can happen when the last batches missed "
-    "the rows at the end of its support; raise batch_size, or fit without batches"
-)
 
 
 @takes_rows
@@ -99,7 +93,7 @@ def fit(
     _check_start(model, y, penalty)
     options = check_options(method, max_steps, tol, starts, key, batch_size, progress, dtype)
     support, hosts = model._support, Hosts(mesh)
-    atom = support.discrete and may_have_atom(model)
+    atom = support.discrete or may_have_atom(model)
     rows, encoding = read(support, y, data=data, atom=atom, context=context, **keywords)
     # The model is described, and rebuilt at the end, in the precision that it will be used in.
     # A mesh that the caller has set would clash with the one that the rows are dealt over.
@@ -107,7 +101,7 @@ def fit(
         model, merged = jax.device_get(model), hosts.alike(merge_ties(rows))
         notes = check_informative(model, merged, hosts)
         total = float(hosts.sum(merged.weights.sum()))
-        summary = summarise(support, merged, hosts.sum)
+        summary = summarise(model, merged, hosts.sum)
         model = on_scale(for_data(model, merged), summary, fixed)
         parameters, atom_notes = describe(model, merged, fixed, hosts)
         space = to_precision(Space(model, parameters, summary))
@@ -117,21 +111,20 @@ def fit(
             if outcome.run.value == -np.inf:
                 raise ValueError(_why_impossible(to_precision(space), rows, options))
         try:
-            fitted, value, steep = _conclude(outcome.run, space, options)
+            ended = _conclude(outcome, space, merged, options)
+            verdict = judge(ended, encoding, hosts, options)
         except KeyboardInterrupt:
             # The climb is over, so it takes a second Ctrl-C to throw it away.
-            fitted, value, steep = _conclude(outcome.run, space, options)
-        notes += [] if np.isfinite(value) else [_OUT_OF_SUPPORT]
-        notes += covariate_notes(fitted, outcome.run.problem, merged, encoding.covariates, hosts)
-    converged = outcome.run.converged and not steep and not outcome.interrupted
-    ending = _ending(outcome, converged, options)
-    notes += atom_notes + _precision_notes(fitted, options)
+            ended = _conclude(outcome, space, merged, options)
+            verdict = judge(ended, encoding, hosts, options)
+    fitted, (converged, ending, remarks) = ended.model, verdict
+    notes += remarks + atom_notes + precision_notes(fitted, options)
     quiet = converged or (options.tol == 0 and not outcome.interrupted)
     for note in notes if quiet else [ending, *notes]:
         warnings.warn(note, stacklevel=2)
     return FitResult(
         model=for_user(fitted),
-        log_likelihood=value,
+        log_likelihood=ended.value,
         objective=outcome.objective,
         trace=np.array(outcome.run.trace),
         converged=converged,
@@ -196,8 +189,9 @@ def _climb(
     return climb_once(problem.in_batches(options.batch_size), options)
 
 
-def _conclude(run: Run, given: Space, options: Options) -> tuple[Model, float, bool]:
-    """The fitted model, its objective on all rows without the penalty, and if that is steep."""
+def _conclude(outcome: Outcome, given: Space, data: Observations, options: Options) -> Ended:
+    """The fitted model, and its objective on all rows."""
+    run = outcome.run
     problem = run.problem.in_batches(None)
     # What was held still keeps all the digits that it was given with.
     exact = {
@@ -208,38 +202,7 @@ def _conclude(run: Run, given: Space, options: Options) -> tuple[Model, float, b
     with jax.enable_x64(options.double):
         last = Run(run.algorithm, problem, to_precision(x), 0, run.lean).climb(0)
     cost = 0 if problem.penalty is None else float(problem.penalty(model))
-    steep = run.algorithm.promise(last.state) > _STEEP * float(problem.weight)
-    return model, last.value + cost, steep
-
-
-def _ending(outcome: Outcome, converged: bool, options: Options) -> str:
-    run = outcome.run
-    if outcome.interrupted:
-        return f"interrupted after {run.steps} steps: this is the best model so far"
-    if converged:
-        return f"converged in {run.steps} steps"
-    if run.converged:
-        return (
-            f"did not converge: it stalled after {run.steps} steps where the objective still "
-            "rises, as at the edge of the support or where the likelihood has no bound; try "
-            "another start, fewer phases or another transform"
-        )
-    if options.tol == 0:
-        return f"ran the {run.steps} steps asked for"
-    faster = "" if options.method == "auto" else ', or use method="auto"'
-    return f"did not converge in {run.steps} steps: raise max_steps or tol{faster}"
-
-
-def _precision_notes(model: Model, options: Options) -> list[str]:
-    if has_x64() or not options.double:
-        return []
-    sizes = [np.abs(x).max(initial=0) for x in jax.tree.leaves(model) if eqx.is_inexact_array(x)]
-    if all(size == 0 or 1e-30 < size < 1e30 for size in sizes):
-        return []
-    return [
-        "the fitted parameters are out of the range of float32, which JAX is set to; to use the "
-        f"model, {ENABLE_X64}"
-    ]
+    return Ended(outcome, last, model, last.value + cost, data)
 
 
 def _why_impossible(space: Space, rows: Observations, options: Options) -> str:

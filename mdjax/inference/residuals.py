@@ -1,5 +1,6 @@
 """Residuals: where each observation stands in its own fitted law."""
 
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -28,7 +29,7 @@ def residuals(model: Model, data: Observations, kind: str, key: Any) -> np.ndarr
     with jax.enable_x64(True):
         key = as_key(0 if key is None else key)
         share = np.array(jax.random.uniform(key, edges.shape[1:], minval=2.0**-53))
-        below, within, above = _log_shares(to_precision(model), edges, data.covariates)
+        below, within, above = _log_shares(to_precision(model), edges, data.design)
     if kind == "cox-snell":
         share[edges[2] == np.inf] = 0
     # Both tails are sums of positive terms, and the smaller one is used.
@@ -56,10 +57,10 @@ def _edges(support: Support, data: Observations) -> Float[np.ndarray, "4 n d"]:
     return np.stack([entry, lower, upper, np.full(y.shape, np.inf)]).reshape(4, len(y), -1)
 
 
-def _log_shares(model: Any, edges: np.ndarray, covariates: Any) -> Float[np.ndarray, "3 n d"]:
+def _log_shares(model: Any, edges: np.ndarray, design: Any) -> Float[np.ndarray, "3 n d"]:
     """The log-probability between each pair of edges, with every variable past its entry."""
     _, n, d = edges.shape
-    if covariates is None and not isinstance(model, Distribution):
+    if design is None and not isinstance(model, Distribution):
         margins = [_log_shares(model.marginal(j), edges[..., j, None], None) for j in range(d)]
         return np.concatenate(margins, -1)
     own = np.eye(d, dtype=bool)[:, None]
@@ -72,13 +73,13 @@ def _log_shares(model: Any, edges: np.ndarray, covariates: Any) -> Float[np.ndar
         lower, upper = np.where(own, part[:3], part[:1]), np.where(own, part[1:], np.inf)
         empty = np.asarray((lower >= upper).any(-1, keepdims=True))
         ends = np.where(empty, -np.inf, lower), np.where(empty, np.inf, upper)
-        found = _log_boxes(model, *ends, None if covariates is None else covariates[rows])
+        found = _log_boxes(model, *ends, jax.tree.map(itemgetter(rows), design))
         result[:, rows] = np.where(empty[..., 0], -np.inf, found).transpose(0, 2, 1)
     return result
 
 
 @compiled
-def _log_boxes(model: Model, lower: Any, upper: Any, covariates: Array | None) -> Array:
+def _log_boxes(model: Model, lower: Any, upper: Any, design: Any) -> Array:
     if model._support.variables is None:
         lower, upper = lower[..., 0], upper[..., 0]
-    return model._log_terms(Events(lower, lower < upper, upper), covariates)
+    return model._log_terms(Events(lower, lower < upper, upper), design)

@@ -169,7 +169,7 @@ def _penalty_gone(result: Record, penalty: Penalty) -> str:
 
 def _errors(result: Record, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
     model, data = to_precision(result.model), merge_ties(result._data)
-    space = to_precision(Space(model, parameters, summarise(model._support, data)))
+    space = to_precision(Space(model, parameters, summarise(model, data)))
     reported = _reported(parameters).values()
     size = sum(p.value.size for p in reported)
     if any(p.kind == "slopes" and out_of_range(p, space.summary) for p in reported):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from mdjax._arrays import dot, is_traced
 from mdjax.data import Observations
-from mdjax.parameters.support import Support
+from mdjax.models.base.model import Model
 
 
 class Summary(NamedTuple):
@@ -30,28 +30,29 @@ class Summary(NamedTuple):
     whitening: Float[Array, "h h"] | None = None
 
 
-def representatives(support: Support, data: Observations) -> tuple[Any, Any]:
+def representatives(model: Model, data: Observations) -> tuple[Any, Any]:
     """A point inside each event, of shape ``(n, d)``, and whether it tells of the scale."""
     xp: Any = jnp if is_traced(data) else np
-    signed = np.array(support.signed)
+    signed = np.array(model._support.signed)
     y = data.y.reshape(len(data.y), -1)
     if data.upper is not None:
         upper = data.upper.reshape(y.shape)
         lower = xp.where(y > -np.inf, y, xp.where(signed, upper, 0))
         y = xp.where(xp.isfinite(upper), lower / 2 + upper / 2, y)
+    y = model._base_values(y, None if data.offset is None else data.offset[:, None])
     usable = xp.isfinite(y) & (signed | (y > 0))
     return xp.where(usable, y, 1), usable
 
 
 def summarise(
-    support: Support, data: Observations, combine: Callable[[Any], Any] = lambda x: x
+    model: Model, data: Observations, combine: Callable[[Any], Any] = lambda x: x
 ) -> Summary:
     """The moments of the data. ``combine`` adds a sum over local rows to those of other hosts."""
     traced = is_traced(data)
     xp: Any = jnp if traced else np
     product: Any = dot if traced else np.matmul
-    signed = np.array(support.signed)
-    y, usable = representatives(support, data)
+    signed = np.array(model._support.signed)
+    y, usable = representatives(model, data)
     weight = combine(data.weights.sum())
     values = xp.where(usable, xp.where(signed, y, xp.log(xp.where(signed, 1, y))), 0)
     counted = combine(product(data.weights, usable.astype(y.dtype)))

@@ -54,7 +54,7 @@ def matched(model: AnyModel, y: Any, **rows: Any) -> tuple[AnyModel, Observation
             "model.log_prob(y), which broadcasts"
         )
     support = model._support
-    data = observe(support, y, atom=support.discrete and may_have_atom(model), **rows)
+    data = observe(support, y, atom=may_have_atom(model), **rows)
     return for_data(model, data), data
 
 
@@ -68,18 +68,16 @@ def row_terms(model: Model, data: Observations, unseen: Array | None = None) -> 
     Where ``unseen`` holds, the value is the same, but truncation enters the gradient as the
     expected counts of the rows that it hid. That is what an E-step needs.
     """
-    terms = model._log_terms(data.events, data.covariates)
+    terms = model._log_terms(data.events, data.design)
     if data.entry is None:
         return terms
-    seen = model._log_terms(Events(data.entry, jnp.ones(data.entry.shape, bool)), data.covariates)
+    seen = model._log_terms(Events(data.entry, jnp.ones(data.entry.shape, bool)), data.design)
     seen = jnp.where(terms == -jnp.inf, 0, seen)
     if unseen is None:
         return terms - seen
     limit = np.log(jnp.finfo(seen.dtype).max) / 4
     odds = sum(
-        jnp.exp(
-            jnp.minimum(model._log_terms(box, data.covariates) - lax.stop_gradient(seen), limit)
-        )
+        jnp.exp(jnp.minimum(model._log_terms(box, data.design) - lax.stop_gradient(seen), limit))
         for box in _hidden(data.entry)
     )
     return terms + jnp.where(unseen, with_value(odds, -seen), -seen)

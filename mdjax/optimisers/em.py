@@ -208,7 +208,7 @@ def _em_step(model: Model, data: Observations) -> tuple[Any, Array]:
     if (own := model._own_em_step()) is not None:
         following, value = own[1](model, parameters, data.y, data.weights)
         return settled(following, model), value
-    space = Space(model, parameters, summarise(model._support, data))
+    space = Space(model, parameters, summarise(model, data))
     problem, x = Problem(space, data, len(data.y)), space.point(model)
     if not _by_gradient(problem):
         found = problem.evaluate(x)

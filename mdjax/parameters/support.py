@@ -1,6 +1,6 @@
 """The kind of data that a model describes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Support(NamedTuple):
@@ -12,9 +12,23 @@ class Support(NamedTuple):
         signed: For each variable, whether its values may be negative, as under the GEV
             transform. Zero is then an ordinary value, not an atom or an open lower bound.
         regression: The model needs covariates.
+        offset: Some layer of the model takes an offset.
     """
 
     discrete: bool
     variables: int | None = None
     signed: tuple[bool, ...] = (False,)
     regression: bool = False
+    offset: bool = False
+
+
+class Design(NamedTuple):
+    """What a regression knows of its rows.
+
+    Attributes:
+        covariates: Shape ``(..., h)``, with no intercept.
+        offset: Shape ``(...)``: a known term of the score.
+    """
+
+    covariates: Any
+    offset: Any = None

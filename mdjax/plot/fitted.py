@@ -10,6 +10,7 @@ from mdjax.data import Observations
 from mdjax.linalg.events import Events
 from mdjax.models.base.model import Distribution
 from mdjax.objective.coordinates import to_precision
+from mdjax.parameters.support import Design
 
 # Points go to the model this many at a time, so that one shape is compiled.
 _POINTS = 256
@@ -28,7 +29,7 @@ class Fitted:
         self.discrete, self.signed = model._support.discrete, model._support.signed[margin]
         self.batch_shape: tuple[int, ...] = model._batch_shape
         variables = model._support.variables or 1
-        self._covariates: np.ndarray | None = None
+        self._design: Design | None = None
         self._entries = np.full((1, variables), -np.inf)
         self._log_weights, self.entry = np.zeros((1, 1)), -np.inf
         if data is not None and (data.covariates is not None or data.entry is not None):
@@ -96,7 +97,7 @@ class Fitted:
         if data.covariates is None and y.shape[1] == 1:
             self._entries = np.array([[self.entry]])
             return
-        table = entries if data.covariates is None else np.hstack([entries, data.covariates])
+        table = np.column_stack([entries, *jax.tree.leaves(data.design)])
         weights = data.weights
         if len(np.unique(table, axis=0)) > _MOST_ROWS:
             order = np.argsort(y[:, margin], kind="stable")
@@ -105,7 +106,9 @@ class Fitted:
         table, row = np.unique(table, axis=0, return_inverse=True)
         self._log_weights = np.log(np.bincount(row.ravel(), weights) / weights.sum())[:, None]
         self._entries = table[:, : y.shape[1]]
-        self._covariates = None if data.covariates is None else table[:, y.shape[1] :]
+        if data.covariates is not None:
+            x = table[:, y.shape[1] :][:, : data.covariates.shape[1]]
+            self._design = Design(x, None if data.offset is None else table[:, -1])
 
     def _mixed(self, y: np.ndarray, beyond: bool) -> np.ndarray:
         pieces = np.split(y[:, None], range(_POINTS, len(y), _POINTS))
@@ -120,16 +123,14 @@ class Fitted:
         shape = (_POINTS, rows, *[1] * len(self.batch_shape))
         y = y.reshape(shape if self._model._support.variables is None else (*shape, variables))
         with jax.enable_x64(True):
-            terms = _terms(
-                self._model, y, np.broadcast_to(beyond | ~own, y.shape), self._covariates
-            )
+            terms = _terms(self._model, y, np.broadcast_to(beyond | ~own, y.shape), self._design)
         terms = np.broadcast_to(terms, (_POINTS, rows, *self.batch_shape))
         return terms.reshape(_POINTS, rows, -1)[:count]
 
 
 @compiled
-def _terms(model: Any, y: Any, censored: Any, covariates: Any) -> Any:
-    return model._log_terms(Events(y, censored), covariates)
+def _terms(model: Any, y: Any, censored: Any, design: Any) -> Any:
+    return model._log_terms(Events(y, censored), design)
 
 
 def evenly(weights: np.ndarray, count: int) -> np.ndarray:

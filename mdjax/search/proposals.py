@@ -67,7 +67,7 @@ class Proposals:
 
 def _quantiles(space: Space, data: Observations, levels: tuple[float, ...]) -> np.ndarray:
     """Weighted quantiles of each variable, of shape ``(levels, d)``."""
-    y, usable = representatives(space.template._support, data)
+    y, usable = representatives(space.template, data)
     usable |= ~usable.any(0)
     columns = [
         np.quantile(values[kept], levels, weights=data.weights[kept], method="inverted_cdf")

@@ -48,7 +48,7 @@ def everything(model, y, covariates, key):
         return law.sample(key, 3)
     slope = jax.value_and_grad(md.log_likelihood, allow_int=True)(model, y, covariates=covariates)
     data = as_arrays(matched(model, y, covariates=covariates)[1])
-    space = Space(model, free_parameters(model), summarise(model._support, data))
+    space = Space(model, free_parameters(model), summarise(model, data))
     problem, algorithm = Problem(space, data, len(y)), OwnEM(key) if model._own_em_step() else EM()
     run = run_to(algorithm, problem, algorithm.start(problem, space.point(model)), 100, 1e-8)
     results = jax.tree.leaves((slope, run, law.sample(key, 3)))

@@ -15,7 +15,7 @@ from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
 from mdjax.models.base import display
 from mdjax.parameters.description import Parameters, Values
-from mdjax.parameters.support import Support
+from mdjax.parameters.support import Design, Support
 from mdjax.sampling.absorption_times import sample_law
 from mdjax.transforms import Transform
 
@@ -70,7 +70,7 @@ class Model(eqx.Module):
         """The model with these values for `_parameters`, each entry independent of the others."""
 
     @abc.abstractmethod
-    def _log_terms(self, events: Events, covariates: Array | None) -> Array:
+    def _log_terms(self, events: Events, design: Design | None) -> Array:
         """Each row's term of the objective."""
 
     @abc.abstractmethod
@@ -82,6 +82,10 @@ class Model(eqx.Module):
         """The constructor's arguments, each an attribute, less keywords that default to None."""
         _, *own = inspect.signature(cls.__init__).parameters.values()
         return [p.name for p in own if p.kind is not p.KEYWORD_ONLY or p.default is not None]
+
+    def _base_values(self, y: Any, offset: Any) -> Any:
+        """Values of the size that the model at the bottom has to give, in NumPy or JAX."""
+        return y
 
     def _typical_time(self, y: Float[Array, " d"], covariates: Array | None) -> Float[Array, " k"]:
         """The time that each chain runs for in a typical row, indexed by ``Rows.variable``."""
@@ -176,7 +180,7 @@ class Distribution(Model):
         alpha = as_float(self._law().alpha)
         return settled(self._with_start(alpha / alpha.sum() * (1 - mass), as_float(mass)))
 
-    def _log_terms(self, events: Events, covariates: Array | None) -> Array:
+    def _log_terms(self, events: Events, design: Design | None) -> Array:
         return self._law().log_events(events)
 
     def log_prob(self, y: ArrayLike) -> Array:

@@ -22,6 +22,7 @@ from mdjax.models.univariate.dph import DPH
 from mdjax.models.univariate.ph import PH
 from mdjax.parameters.description import Parameters, Rows, Values
 from mdjax.parameters.structures import check_count, uniforms
+from mdjax.parameters.support import Design
 from mdjax.sampling.absorption_times import sample_rewards
 
 _HIGHEST = 170
@@ -173,7 +174,7 @@ class MPHStar(Starred, JointTimes):
         rate = self.R.sum(1).mean()
         return y.sum(keepdims=True) / jnp.where(rate > 0, rate, 1)
 
-    def _log_terms(self, events: Events, covariates: Array | None) -> Array:
+    def _log_terms(self, events: Events, design: Design | None) -> Array:
         if events.y is None or events.censored is not None:
             raise ValueError(
                 "MPHStar takes no censoring or truncation: a bound on one variable has no "
@@ -246,7 +247,7 @@ class MDPHStar(Starred, JointCounts):
     def _with(self, values: Values) -> Self:
         return replace(self, _clock=self._clock._with(values))
 
-    def _log_terms(self, events: Events, covariates: Array | None) -> Array:
+    def _log_terms(self, events: Events, design: Design | None) -> Array:
         raise TypeError(
             "MDPHStar has no likelihood in closed form and cannot be fitted. Use MDPH or BivDPH, "
             "which can approximate any law of counts"

@@ -13,7 +13,7 @@ from mdjax.functional.checks import check_batch
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
 from mdjax.models.base.model import Model
-from mdjax.parameters.support import Support
+from mdjax.parameters.support import Design, Support
 from mdjax.transforms import Transform
 
 
@@ -68,9 +68,9 @@ class Regression(Model):
     def _layers(self) -> list[Model]:
         return [self, *self.base._layers()]
 
-    def _log_terms(self, events: Events, covariates: Array | None) -> Array:
-        assert covariates is not None
-        return self._given(covariates)._log_terms(events, None)
+    def _log_terms(self, events: Events, design: Design | None) -> Array:
+        assert design is not None
+        return self._given(design.covariates)._log_terms(events, None)
 
     def _typical_time(self, y: Array, covariates: Array | None) -> Array:
         return self.base._typical_time(y, covariates)
