@@ -116,7 +116,7 @@ def test_rewards(models):
     for model in models:
         chain, R = model._law().chains[0], jnp.eye(3)
         draws = np.asarray(
-            sample_rewards(model.alpha, model._atom_mass(), chain, R, KEY, 4000), float
+            sample_rewards(model.alpha, model._law().atom, chain, R, KEY, 4000), float
         )
         U = np.linalg.inv(chain.discrete * np.eye(3) - model.S)
         mean = model.alpha @ U
