@@ -13,6 +13,8 @@ from mdjax.linalg.binary import power_of_two
 
 BACKENDS = ("uniformization", "pade", "jax", "ode")
 DISCRETE = "discrete"
+# The kind of a chain in continuous time that is promised to have no jumps between its phases.
+DIAGONAL = "diagonal"
 
 
 class Chain(eqx.Module):
@@ -42,7 +44,8 @@ class Chain(eqx.Module):
         top = join(self.S, self.exits)
         stay = jnp.eye(c, p + c, p, top.dtype) * self.discrete
         S = jnp.concatenate([top, jnp.broadcast_to(stay, (*top.shape[:-2], c, p + c))], -2)
-        return Chain(S, jnp.zeros((*S.shape[:-1], 1), S.dtype), self.kind)
+        kind = BACKENDS[0] if self.kind == DIAGONAL else self.kind
+        return Chain(S, jnp.zeros((*S.shape[:-1], 1), S.dtype), kind)
 
     def occupation(self) -> Float[Array, "*batch p p"]:
         """Expected time in each phase from each phase: ``(-S)^-1``, or ``(I - S)^-1``."""

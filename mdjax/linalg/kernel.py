@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdjax.linalg import squaring, table
-from mdjax.linalg.chain import Chain, Stage
+from mdjax.linalg import diagonal, squaring, table
+from mdjax.linalg.chain import BACKENDS, DIAGONAL, Chain, Stage
 from mdjax.linalg.selection import map_selected
 from mdjax.linalg.step import prepare
 
@@ -45,6 +45,8 @@ def log_paths(
     )
     if math.prod(shape) == 0:
         return jnp.zeros(shape, alpha.dtype)
+    if len(stages) == 1 and diagonal.serves(alpha, stages[0]):
+        return jnp.broadcast_to(diagonal.log_paths(alpha, stages[0]), shape)
     matrices = (1,) * (len(shape) - len(matrices)) + matrices
     outer = [axis for axis, size in enumerate(matrices) if size > 1]
     order = outer + [axis for axis in range(len(shape)) if axis not in outer]
@@ -59,8 +61,9 @@ def log_paths(
 
     def flatten(stage: Stage) -> Stage:
         chain, time, ends, choice = stage
+        kind = BACKENDS[0] if chain.kind == DIAGONAL else chain.kind
         return Stage(
-            Chain(arrange(chain.S, 2, False), arrange(chain.exits, 2, False), chain.kind),
+            Chain(arrange(chain.S, 2, False), arrange(chain.exits, 2, False), kind),
             arrange(time.astype(alpha.dtype), 0, True),
             arrange(ends, 3, False),
             None if choice is None else arrange(choice.astype(jnp.int32), 0, True),
