@@ -17,6 +17,8 @@ from mdjax.models.multivariate.mph import MDPH, MPH
 from mdjax.models.multivariate.starred import MDPHStar, MPHStar
 from mdjax.models.regression.experts import MixtureOfExperts
 from mdjax.models.regression.proportional_intensities import ProportionalIntensities
+from mdjax.models.regression.scale import ScaleRegression
+from mdjax.models.regression.shape import ShapeRegression
 from mdjax.models.univariate.closure import compound, maximum, minimum, mixture, order_statistic
 from mdjax.models.univariate.dph import DPH
 from mdjax.models.univariate.iph import IPH
@@ -43,6 +45,8 @@ __all__ = [
     "MPHStar",
     "MixtureOfExperts",
     "ProportionalIntensities",
+    "ScaleRegression",
+    "ShapeRegression",
     "approximate",
     "compare",
     "compound",

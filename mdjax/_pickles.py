@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 from types import ModuleType
 
-# An old module, and the one that now holds the classes that a pickle can name in it.
+# An old module, and the one that now holds the classes that have left it.
 MOVED = {
     "mdjax.models.base": "mdjax.models.base.model",
     "mdjax.models.ph": "mdjax.models.univariate.ph",
@@ -16,6 +16,7 @@ MOVED = {
     "mdjax.models.starred": "mdjax.models.multivariate.starred",
     "mdjax.models.proportional": "mdjax.models.regression.proportional_intensities",
     "mdjax.models.experts": "mdjax.models.regression.experts",
+    "mdjax.transforms.base": "mdjax.transforms.wrappers",
     "mdjax.models.gates": "mdjax.models.regression.gates",
 }
 

@@ -19,6 +19,7 @@ from mdjax.inference.standard_errors import freedom
 from mdjax.models.base.free_parameters import Fixed, count_free, may_have_atom
 from mdjax.models.base.model import Model, check_model, phases
 from mdjax.models.base.precision import for_user
+from mdjax.objective.anchors import anchored_space, as_given
 from mdjax.objective.coordinates import Space, to_precision
 from mdjax.objective.data_moments import summarise
 from mdjax.objective.likelihood import for_data, row_terms
@@ -104,7 +105,7 @@ def fit(
         summary = summarise(model, merged, hosts.sum)
         model = on_scale(for_data(model, merged), summary, fixed)
         parameters, atom_notes = describe(model, merged, fixed, hosts)
-        space = to_precision(Space(model, parameters, summary))
+        space = anchored_space(model, parameters, summary, merged, hosts, pin=penalty is None)
         with jax.enable_x64(options.double):
             _check_range(rows)
             outcome = _climb(to_precision(space), merged, len(rows.y), penalty, hosts, options)
@@ -117,7 +118,10 @@ def fit(
             # The climb is over, so it takes a second Ctrl-C to throw it away.
             ended = _conclude(outcome, space, merged, options)
             verdict = judge(ended, encoding, hosts, options)
-    fitted, (converged, ending, remarks) = ended.model, verdict
+    digits = 100 if has_x64() and options.double else 30
+    with jax.enable_x64(options.double or has_x64()), jax.set_mesh(None):
+        fitted = as_given(space, ended.model, parameters, digits)
+    converged, ending, remarks = verdict
     notes += remarks + atom_notes + precision_notes(fitted, options)
     quiet = converged or (options.tol == 0 and not outcome.interrupted)
     for note in notes if quiet else [ending, *notes]:
@@ -201,7 +205,7 @@ def _conclude(outcome: Outcome, given: Space, data: Observations, options: Optio
     model, x = finish(to_precision(replace(problem.space, parameters=exact)), to_precision(run.x))
     with jax.enable_x64(options.double):
         last = Run(run.algorithm, problem, to_precision(x), 0, run.lean).climb(0)
-    cost = 0 if problem.penalty is None else float(problem.penalty(model))
+    cost = 0 if problem.penalty is None else float(problem.penalty(given.as_given(model)))
     return Ended(outcome, last, model, last.value + cost, data)
 
 

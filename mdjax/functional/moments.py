@@ -17,7 +17,7 @@ from mdjax._arrays import as_float, compiled, dot, entry, is_traced, numbers
 from mdjax.functional.quadrature import Scaled, integrate
 from mdjax.linalg.chain import Chain
 from mdjax.transforms import Transform, Weibull
-from mdjax.transforms.base import Accelerated
+from mdjax.transforms.wrappers import Accelerated, Stretched
 
 # The highest whole orders, when they are concrete and when they are traced.
 _HIGHEST = 1024
@@ -89,7 +89,10 @@ def moment(
 
 
 def without_scale(transform: Transform | None) -> tuple[Transform | None, Array | None]:
-    """Take out a change of rate that only scales the value, so that all rows share the rest."""
+    """Take out whatever only scales the value, so that all rows share the rest."""
+    if isinstance(transform, Stretched):
+        inner, more = without_scale(transform.inner)
+        return inner, transform.log_scale + (0 if more is None else more)
     if isinstance(transform, Accelerated) and isinstance(transform.inner, Weibull | None):
         shape = 1 if transform.inner is None else transform.inner.beta
         return transform.inner, -transform.log_rate / shape

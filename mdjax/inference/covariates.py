@@ -29,7 +29,7 @@ def on_scale(model: Any, summary: Summary, fixed: Fixed) -> Any:
 def covariate_notes(
     fitted: Any, problem: Problem, data: Observations, names: Sequence[str], hosts: Hosts
 ) -> list[str]:
-    """Warnings about coefficients that have no finite best value, or could not reach it."""
+    """Warnings about coefficients that have no finite best value."""
     if data.covariates is None:
         return []
     notes, space = [], problem.space
@@ -38,17 +38,9 @@ def covariate_notes(
         if not isinstance(p, Numbers):
             continue
         p = replace(p, value=reached.value)
-        if p.kind == "slopes":
-            notes += _overflow(p, space.summary, names)
-        elif p.kind == "logits" and problem.penalty is None:
+        if p.kind == "logits" and problem.penalty is None:
             notes += _separation(saturation(p, data, space.summary, hosts.sum).separated, names)
     return notes
-
-
-def out_of_range(slopes: Numbers, summary: Summary) -> bool:
-    """The rates are those at covariates of zero, and a Hessian needs their cubes to be floats."""
-    center = np.asarray(summary.center)
-    return bool(abs(np.asarray(slopes.value) @ center) > 0.3 * np.log(np.finfo(center.dtype).max))
 
 
 def _separation(separated: np.ndarray, names: Sequence[str]) -> list[str]:
@@ -60,15 +52,4 @@ def _separation(separated: np.ndarray, names: Sequence[str]) -> list[str]:
         "coefficients are undetermined and it may predict badly. Pass a ridge penalty, such as "
         "penalty=lambda model: ((model.gate[:, 1:] * spread) ** 2).sum() / 2, where spread holds "
         "the standard deviations of the covariates"
-    ]
-
-
-def _overflow(slopes: Numbers, summary: Summary, names: Sequence[str]) -> list[str]:
-    if not out_of_range(slopes, summary):
-        return []
-    shifts = np.asarray(slopes.value) * np.asarray(summary.center)
-    return [
-        f"{names[np.abs(shifts).argmax()]!r} lies so far from zero that the rates at zero are near "
-        "the end of the range of floats, which may have held its coefficient back. Subtract a "
-        "typical value from it, and fit again"
     ]

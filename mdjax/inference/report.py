@@ -110,7 +110,7 @@ def _breakdown(parameters: Parameters) -> str:
         group = ("rates" if p.kind == "rates" else "transitions") if chain else name.split(".")[0]
         counts[group] = counts.get(group, 0) + int(p.coordinates().sum())
     parts = [f"{group} {count}" for group, count in counts.items() if count]
-    if repeated := repeats(parameters):
+    if repeated := len(repeats(parameters)):
         parts.append(f"less {repeated} for a scale that rates and transform share")
     return f" ({', '.join(parts)})" if parts else ""
 

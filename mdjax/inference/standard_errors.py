@@ -10,12 +10,12 @@ import numpy as np
 
 from mdjax._arrays import compiled, replace
 from mdjax.data import Observations, merge_ties
-from mdjax.inference.covariates import out_of_range
 from mdjax.inference.hessian import MAX_COORDINATES, curvature
 from mdjax.inference.information import one_row, variances
 from mdjax.inference.record import Record
 from mdjax.inference.separation import saturation
 from mdjax.models.base.free_parameters import count_free, free_parameters
+from mdjax.objective.anchors import anchored_space
 from mdjax.objective.coordinates import Point, Space, to_precision
 from mdjax.objective.data_moments import summarise
 from mdjax.objective.problem import Penalty, Problem, checked_penalty
@@ -30,7 +30,6 @@ _SEPARATED = "the gate separates the rows perfectly; use a ridge penalty"
 _UNUSED = "no row starts in this phase, or in phase 0, which it is measured against"
 _FLAT = "not identified: the likelihood is flat in it, or its best value is 0 or infinite"
 _UNFINISHED = 'the fit stopped short of a maximum; go on from result.model with method="lbfgs"'
-_FAR = "a covariate lies too far from zero; subtract a typical value from it"
 _NOT_FINITE = "the Hessian is not finite"
 
 
@@ -130,7 +129,9 @@ def _reported(parameters: Parameters) -> dict[str, Numbers]:
 
 def _labels(name: str, p: Numbers, covariates: Sequence[str]) -> list[str]:
     if p.kind == "slopes":
-        return list(covariates)
+        # The outermost single score goes by the bare names of the covariates.
+        bare = name == "coefficients" and p.value.ndim == 1
+        return [x if bare else f"{moved}: {x}" for moved in p.moves for x in covariates]
     if p.kind == "logits":
         columns = ["Intercept", *covariates]
         return [f"phase {k + 1}: {column}" for k in range(len(p.value)) for column in columns]
@@ -169,11 +170,9 @@ def _penalty_gone(result: Record, penalty: Penalty) -> str:
 
 def _errors(result: Record, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
     model, data = to_precision(result.model), merge_ties(result._data)
-    space = to_precision(Space(model, parameters, summarise(model, data)))
+    space = anchored_space(model, parameters, summarise(model, data), data, Hosts(None), pin=False)
     reported = _reported(parameters).values()
     size = sum(p.value.size for p in reported)
-    if any(p.kind == "slopes" and out_of_range(p, space.summary) for p in reported):
-        return np.full(size, np.nan), np.full(size, _FAR)
     placed = Hosts(None).place(data, len(result._data.y))
     problem = Problem(space, *placed, checked_penalty(result._penalty, space))
     x, slopes = map(np.asarray, _point_and_slopes(space))
@@ -212,8 +211,8 @@ def _point_and_slopes(space: Space) -> tuple[Point, jax.Array]:
     """The fitted point, and there the gradient of each reported number."""
 
     def reported(x: Point) -> jax.Array:
-        values = space.values(x)
-        return jnp.concatenate([values[name].ravel() for name in _reported(space.parameters)])
+        found = space.as_given(space.model(x))._parameters()
+        return jnp.concatenate([found[name].value.ravel() for name in _reported(space.parameters)])
 
     x = space.point(space.template)
     return x, jax.jacrev(reported)(x)

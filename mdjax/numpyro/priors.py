@@ -19,7 +19,7 @@ from mdjax.numpyro.posterior import ORIGIN, Origin
 from mdjax.numpyro.sites import Layout, Site, build, lay_out
 from mdjax.parameters.description import Numbers, Values
 from mdjax.transforms import Transform
-from mdjax.transforms.base import Accelerated
+from mdjax.transforms.wrappers import Accelerated
 
 # Standard deviations: of a log rate, of the log of a positive parameter, of the effect of one
 # standard deviation of a covariate, and of a gate's logit at the mean of the covariates.

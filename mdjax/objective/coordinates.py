@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdjax._arrays import dot, replace
+from mdjax._arrays import dot, is_traced, replace
 from mdjax.models.base.model import Model
 from mdjax.objective.data_moments import Summary
 from mdjax.parameters.description import Numbers, Parameters, Rows, Values
@@ -32,11 +32,29 @@ class Statistics(NamedTuple):
 
 
 class Space(eqx.Module):
-    """The models of one family and structure, as the points of a real vector space."""
+    """The models of one family and structure, as the points of a real vector space.
+
+    Attributes:
+        shown: The anchors of the user's own model, if the template has others.
+        bases: For coefficients, the matrix that takes coordinates to them, and its inverse.
+    """
 
     template: Model
     parameters: Parameters
     summary: Summary
+    shown: dict[str, Any] | None
+    bases: dict[str, Any]
+
+    def __init__(
+        self, template: Model, parameters: Parameters, summary: Summary, shown: Any = None
+    ) -> None:
+        self.template, self.parameters, self.summary = template, parameters, summary
+        self.shown = shown
+        self.bases = {
+            name: _basis(p, summary)
+            for name, p in parameters.items()
+            if isinstance(p, Numbers) and p.kind in ("slopes", "logits")
+        }
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -63,7 +81,7 @@ class Space(eqx.Module):
         values = {}
         for name, part in self.split(x).items():
             p = self.parameters[name]
-            values[name] = _rows(p, part) if isinstance(p, Rows) else self._numbers(p, part)
+            values[name] = _rows(p, part) if isinstance(p, Rows) else self._numbers(name, p, part)
         return values
 
     def build(self, values: Values) -> Model:
@@ -75,6 +93,10 @@ class Space(eqx.Module):
     def model(self, x: Point) -> Model:
         return self.build(self.values(x))
 
+    def as_given(self, model: Model) -> Model:
+        """A model of this space in the form that the user knows, for penalties and reports."""
+        return model if self.shown is None else model._with_anchors(self.shown)
+
     def point(self, model: Model) -> Point:
         """The coordinates of a model of this space."""
         times, parts = self.time_units(model), {}
@@ -83,7 +105,7 @@ class Space(eqx.Module):
             if isinstance(p, Rows):
                 parts[name] = _directions(p, given.value * times.get(name, 1))
             elif p.kind in ("slopes", "logits"):
-                parts[name] = jnp.linalg.solve(self._basis(p).T, given.value.T).T
+                parts[name] = dot(given.value / p.unit, self.bases[name][1])
             else:
                 parts[name] = jnp.log(given.value) if p.kind == "positive" else given.value / p.unit
         return self.join(parts)
@@ -146,23 +168,30 @@ class Space(eqx.Module):
             if p.kind == "rates"
         }
 
-    def _basis(self, p: Numbers) -> Array:
-        """The matrix that takes coordinates to coefficients. Held entries rule out mixing them."""
-        _, _, center, spread, whitening = self.summary
-        assert center is not None and spread is not None and whitening is not None
-        mixed = jnp.all(p.free)
-        basis = jnp.where(mixed, whitening, jnp.diag(1 / spread))
-        if p.kind == "slopes":
-            return basis
-        shift = jnp.where(mixed, -dot(basis, center), 0)
-        return jnp.block([[jnp.ones((1, 1)), jnp.zeros_like(basis[:1])], [shift[:, None], basis]])
-
-    def _numbers(self, p: Numbers, x: Array) -> Array:
-        if p.kind in ("slopes", "logits"):
-            value = dot(x, self._basis(p))
+    def _numbers(self, name: str, p: Numbers, x: Array) -> Array:
+        if name in self.bases:
+            value = dot(x, self.bases[name][0]) * p.unit
         else:
             value = jnp.exp(x) if p.kind == "positive" else x * p.unit
         return jnp.where(p.free, value, p.value)
+
+
+def _basis(p: Numbers, summary: Summary) -> tuple[Any, Any]:
+    """Whitens the columns that are free in every row that moves, and scales the others."""
+    xp: Any = jnp if is_traced(summary) else np
+    center, spread, whitening = summary.center, summary.spread, summary.whitening
+    free = np.atleast_2d(p.free)
+    mixed = free[free.any(1)].all(0)
+    columns = mixed[p.kind == "logits" :]
+    basis: Any = whitening
+    if not columns.all():
+        basis = np.diag(1 / np.asarray(spread))
+        factor = np.linalg.qr(np.linalg.inv(np.asarray(whitening))[columns].T, mode="r")
+        basis[np.ix_(columns, columns)] = np.linalg.inv(factor).T if columns.any() else 0
+    if p.kind == "logits":
+        shift = -(basis * center).sum(1) * (columns & mixed[0])
+        basis = xp.block([[xp.ones((1, 1)), xp.zeros((1, len(basis)))], [shift[:, None], basis]])
+    return basis, xp.linalg.inv(basis)
 
 
 def _least(x: Array) -> float:

@@ -63,9 +63,12 @@ def summarise(
 
     center = combine(product(data.weights, data.covariates)) / weight
     centred = (data.covariates - center) * xp.sqrt(data.weights / weight)[:, None]
-    covariance = combine(product(centred.T, centred))
-    spread = xp.sqrt(xp.diagonal(covariance))
+    spread = xp.sqrt(combine((centred**2).sum(0)))
     spread = xp.where(spread > 0, spread, 1)
-    ridge = xp.finfo(spread.dtype).eps ** 0.5 * xp.eye(len(center))
-    factor = xp.linalg.cholesky(covariance / spread / spread[:, None] + ridge)
-    return summary._replace(center=center, spread=spread, whitening=xp.linalg.inv(factor) / spread)
+    whitening, ridge = xp.diag(1 / spread), xp.finfo(spread.dtype).eps ** 0.5 * xp.eye(len(center))
+    # A covariance has lost half the digits of nearly collinear columns. A second pass finds them.
+    for _ in range(2):
+        white = product(centred, whitening.T)
+        factor = xp.linalg.cholesky(combine(product(white.T, white)) + ridge)
+        whitening = product(xp.linalg.inv(factor), whitening)
+    return summary._replace(center=center, spread=spread, whitening=whitening)

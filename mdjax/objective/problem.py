@@ -81,7 +81,7 @@ class Problem(eqx.Module):
         statistics = self.space.statistics(values, gradient)
         value = likelihood
         if (penalty := self.penalty) is not None:
-            cost, extra = jax.value_and_grad(lambda v: penalty(self.space.build(v)) + 0.0)(values)
+            cost, extra = jax.value_and_grad(lambda v: penalty(self._shown(v)) + 0.0)(values)
             value, gradient = value - cost, jax.tree.map(jnp.subtract, gradient, extra)
         (slope,) = pull(gradient)
         sound = jnp.isfinite(value + slope.sum())
@@ -123,6 +123,9 @@ class Problem(eqx.Module):
         """The rows of a batch that each device draws."""
         assert self.batch_size is not None
         return -(-self.batch_size // (1 if self.mesh is None else self.mesh.size))
+
+    def _shown(self, values: Values) -> Model:
+        return self.space.as_given(self.space.build(values))
 
     def _arrays(self, values: Values) -> tuple[Model, Model]:
         return eqx.partition(self.space.build(values), eqx.is_inexact_array)
@@ -166,7 +169,8 @@ def checked_penalty(penalty: Penalty | None, space: Space) -> Penalty | None:
         return None
 
     def use(space: Space) -> Array:
-        cost = penalty(space.build({name: p.value for name, p in space.parameters.items()}))
+        values = {name: p.value for name, p in space.parameters.items()}
+        cost = penalty(space.as_given(space.build(values)))
         if cost is None or jnp.shape(cost) != ():
             got = "None" if cost is None else f"shape {jnp.shape(cost)}"
             raise ValueError(f"penalty must return one number, such as a sum, but gave {got}")

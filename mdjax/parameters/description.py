@@ -4,6 +4,8 @@ EM, gradient fits, random starts, parameter counts, standard errors and priors a
 description, so none of them needs to know the family.
 """
 
+import dataclasses
+import inspect
 from typing import Any, Literal, NamedTuple, Self
 
 import equinox as eqx
@@ -122,12 +124,13 @@ class Numbers(eqx.Module):
 
     Attributes:
         value: The entries.
-        kind: ``"real"``, ``"positive"``, ``"slopes"`` for one coefficient per covariate, or
-            ``"logits"`` for rows of an intercept and one coefficient per covariate.
+        kind: ``"real"``, ``"positive"``, ``"slopes"`` for one coefficient per covariate on the
+            last axis, or ``"logits"`` for rows of an intercept and one coefficient per covariate.
         unit: The size of a notable change in a real parameter.
         free: The entries that may move. Set by `restricted`.
         opaque: They are weights of a user's module, which are not identified one by one.
         trade: Set if they help to undo a change in the scale of a chain.
+        moves: What each row of slopes acts on.
     """
 
     value: Array
@@ -136,6 +139,7 @@ class Numbers(eqx.Module):
     free: Array = None  # type: ignore[assignment]
     opaque: bool = eqx.field(static=True, default=False)
     trade: Trade | None = eqx.field(static=True, default=None)
+    moves: tuple[str, ...] = eqx.field(static=True, default=())
 
     def restricted(self, held: np.ndarray | None = None) -> Self:
         return replace(self, free=np.ones(self.value.shape, bool) if held is None else ~held)
@@ -146,6 +150,32 @@ class Numbers(eqx.Module):
 
 Parameter = Rows | Numbers
 Parameters = dict[str, Parameter]
+
+
+class Setting(NamedTuple):
+    """What a model needs to know to choose its anchors: see `Model._anchors`.
+
+    Attributes:
+        typical: A typical value of each variable.
+        center: The means of the covariates.
+        free: The parameters of which no entry is held, and the number of each such chain.
+        active: For each row of slopes that is free or not zero, what it moves.
+        traded: The transforms, by variable, that are free to undo a change of scale in their chain.
+    """
+
+    typical: np.ndarray
+    center: np.ndarray | None
+    free: frozenset[str | int]
+    active: frozenset[str]
+    traded: frozenset[int]
+
+
+def arguments_of(cls: type) -> dict[str, bool]:
+    """A constructor's arguments that are kept as attributes, and whether each may be left out."""
+    _, *own = inspect.signature(cls.__init__).parameters.values()  # type: ignore[misc]
+    fields = {field.name for field in dataclasses.fields(cls)}
+    optional = {p.name: p.kind is p.KEYWORD_ONLY and p.default is None for p in own}
+    return {name: may for name, may in optional.items() if name in fields or not may}
 
 
 def leaf_parameters(prefix: str, module: PyTree, variable: int | None = None) -> Parameters:
@@ -168,7 +198,7 @@ def leaf_parameters(prefix: str, module: PyTree, variable: int | None = None) ->
         kind: Any = "positive" if name.split(".")[0] in positive else "real"
         if nested(leaf):
             found |= leaf_parameters(f"{prefix}.{name}", leaf)
-        elif eqx.is_inexact_array(leaf):
+        elif eqx.is_inexact_array(leaf) and not (known and name == module._anchor):
             found[f"{prefix}.{name}"] = Numbers(
                 leaf, kind, units.get(name, 1.0), opaque=not known, trade=trades.get(name)
             )

@@ -8,14 +8,12 @@ import numpy as np
 from mdjax._arrays import compiled
 from mdjax.data import Observations
 from mdjax.models.base.model import Model
-from mdjax.objective.coordinates import Point, Space, to_precision
-from mdjax.objective.data_moments import representatives
+from mdjax.objective.anchors import LANDMARKS, guessed, quantiles
+from mdjax.objective.coordinates import Point, Space
 from mdjax.search.candidate import Rng, Sketch
-from mdjax.transforms import Transform
 
-# The phases' time scales are spread over these quantiles. Transforms guess from the next ones.
+# The phases' time scales are spread over these quantiles.
 _SCALES = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.998)
-_GUESS = (0.0, 0.1, 0.5, 0.9, 1.0)
 
 
 class Proposals:
@@ -23,7 +21,9 @@ class Proposals:
 
     def __init__(self, space: Space, data: Observations) -> None:
         self.space = space
-        self.scales, self.landmarks = (_quantiles(space, data, q) for q in (_SCALES, _GUESS))
+        self.scales, self.landmarks = (
+            quantiles(space.template, data, q) for q in (_SCALES, LANDMARKS)
+        )
         self.center, _ = _locate(space, self._guessed(None), self.scales)
 
     def fresh(self, rng: Rng) -> np.ndarray:
@@ -58,22 +58,7 @@ class Proposals:
         return sketch.point()
 
     def _guessed(self, rng: Rng | None) -> Model:
-        def guess(j: int, transform: Transform) -> Transform:
-            guessed = transform._guess(self.landmarks[:, j], rng)
-            return transform if guessed is None else jax.tree.map(np.asarray, guessed)
-
-        return to_precision(self.space.template._map_transforms(guess))
-
-
-def _quantiles(space: Space, data: Observations, levels: tuple[float, ...]) -> np.ndarray:
-    """Weighted quantiles of each variable, of shape ``(levels, d)``."""
-    y, usable = representatives(space.template, data)
-    usable |= ~usable.any(0)
-    columns = [
-        np.quantile(values[kept], levels, weights=data.weights[kept], method="inverted_cdf")
-        for values, kept in zip(y.T, usable.T, strict=True)
-    ]
-    return to_precision(np.stack(columns, 1))
+        return guessed(self.space.template, self.landmarks, rng)
 
 
 @compiled

@@ -3,7 +3,6 @@
 A name in a file is looked up among the families and transforms that exist, and nowhere else.
 """
 
-import dataclasses
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ import equinox as eqx
 from mdjax._arrays import replace
 from mdjax.models.base.model import Model
 from mdjax.models.regression.gates import Standardised
+from mdjax.parameters.description import arguments_of
 from mdjax.storage.chains import read_chains, write_chains
 from mdjax.storage.custom import TemplateError, read_custom, write_custom
 from mdjax.storage.values import InvalidError, Node, write_array
@@ -36,12 +36,6 @@ def _known() -> dict[str, type]:
     return {name: known[name] for name in sorted(known, key=len)}
 
 
-def _argument_names(cls: Any) -> list[str]:
-    if issubclass(cls, Model):
-        return cls._argument_names()
-    return [field.name for field in dataclasses.fields(cls)]
-
-
 class Writer:
     """Turns a model into plain data.
 
@@ -62,7 +56,7 @@ class Writer:
         if eqx.is_array_like(part):
             return write_array(part)
         if (name := self._names.get(type(part))) is not None:
-            fields = {key: self.part(getattr(part, key)) for key in _argument_names(type(part))}
+            fields = {key: self.part(getattr(part, key)) for key in arguments_of(type(part))}
             chains = isinstance(part, Model) and part._blocks
             return {"type": name} | fields | (write_chains(part) if chains else {})
         if isinstance(part, Model):
@@ -94,7 +88,8 @@ class Reader:
         if (name := _type(node, [*self._known, "custom"])) == "custom":
             return read_custom(node, self._spare)
         cls: Any = self._known[name]
-        parts = {key: self._part(node.field(key)) for key in _argument_names(cls)}
+        keys = (k for k, optional in arguments_of(cls).items() if k in node.value or not optional)
+        parts = {key: self._part(node.field(key)) for key in keys}
         with _judged(node, name):
             if issubclass(cls, Model) and cls._blocks:
                 return read_chains(cls, parts, node)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from mdjax._arrays import as_float, plain_methods, replace, safe_log, with_value
+from mdjax._arrays import as_float, plain_methods, safe_log, with_value
 from mdjax.transforms.roots import first_true
 
 
@@ -40,12 +40,16 @@ class Transform(eqx.Module):
     positive: ClassVar[tuple[str, ...]] = ()
     increasing: ClassVar[bool] = True
     signed: ClassVar[bool] = False
+    # A field that is no parameter, and only keeps the time within the range of floats.
+    _anchor: ClassVar[str | None] = None
+    # What `_stretched` changes, with "S" for the rates. Nothing, if the family has no scale.
+    _scale_parameters: ClassVar[tuple[str, ...]] = ()
 
     if not TYPE_CHECKING:
         __getattribute__ = plain_methods
 
     def __repr__(self) -> str:
-        fields = (f"{f.name}={getattr(self, f.name, None)}" for f in dataclasses.fields(self))
+        fields = (f"{name}={value}" for name, value in self._shown().items())
         return f"{type(self).__name__}({', '.join(fields)})"
 
     @abc.abstractmethod
@@ -80,6 +84,11 @@ class Transform(eqx.Module):
             y = with_value(y - miss / jnp.where(inside & (slope != 0), slope, 1), y)
         end = lax.stop_gradient(self._end_of_support(root, time))
         return jnp.where(jnp.isnan(time), jnp.nan, jnp.where(inside, y, end))
+
+    def _shown(self) -> dict[str, Any]:
+        """The fields, less an anchor that is not set."""
+        fields = {f.name: getattr(self, f.name, None) for f in dataclasses.fields(self)}
+        return {k: v for k, v in fields.items() if k != self._anchor or v is not None}
 
     def _end_of_support(self, root: Array, time: Array) -> Array:
         """A root at the end of the floats, or where `to_time` left them, stands for the limit."""
@@ -148,57 +157,24 @@ class Transform(eqx.Module):
         """
         return {}
 
+    def _anchor_at(self, typical: float | None) -> float | None:
+        """The anchor that gives this value a moderate time, or for ``None`` changes nothing."""
+        return None
+
+    def _anchored(self, anchor: Any) -> tuple[Self, Any]:
+        """With another anchor, and the log of the factor on the rates that keeps the law."""
+        return self, 0.0
+
+    def _stretched(self, log_factor: Any) -> tuple[Self, Any]:
+        """The same, for the law of the value times ``exp(log_factor)``."""
+        raise NotImplementedError
+
     def _guess(self, quantiles: np.ndarray, rng: np.random.Generator | None) -> Self | None:
         """Parameters for data with these quantiles (0, 10, 50, 90 and 100%), if any are known.
 
         With ``rng``, a random choice among the plausible ones.
         """
         return None
-
-
-class Accelerated(Transform):
-    """Another transform, or the identity, with its time multiplied by ``exp(log_rate)``."""
-
-    inner: Transform | None
-    log_rate: Array
-
-    def __check_init__(self) -> None:
-        if isinstance(self.log_rate, np.ndarray) and np.isnan(self.log_rate).any():
-            raise ValueError("log_rate holds NaN")
-
-    @property
-    def increasing(self) -> bool:  # type: ignore[override]
-        return self.inner is None or self.inner.increasing
-
-    @property
-    def signed(self) -> bool:  # type: ignore[override]
-        return self.inner is not None and self.inner.signed
-
-    def to_time(self, y: Any) -> Array:
-        time = y if self.inner is None else self.inner.to_time(y)
-        endless = time == jnp.inf
-        return jnp.where(endless, jnp.inf, jnp.where(endless, 0, time) * jnp.exp(self.log_rate))
-
-    def log_intensity(self, y: ArrayLike) -> Array:
-        inner = jnp.zeros_like(as_float(y)) if self.inner is None else self.inner.log_intensity(y)
-        return inner + self.log_rate
-
-    def from_time(self, time: ArrayLike) -> Array:
-        time = as_float(time) * jnp.exp(-self.log_rate)
-        return time if self.inner is None else self.inner.from_time(time)
-
-    def _log_time_slope(self, y: Array) -> Array:
-        return 1 / y if self.inner is None else self.inner._log_time_slope(y)
-
-    def _log_value(self, log_time: Array) -> tuple[Array, Array]:
-        return log_value(self.inner, log_time - self.log_rate)
-
-    def _growth(self) -> tuple[ArrayLike, ArrayLike]:
-        power, rate = growth(self.inner)
-        return power, rate * jnp.exp(-self.log_rate)
-
-    def _centred(self) -> Self:
-        return self if self.inner is None else replace(self, inner=self.inner._centred())
 
 
 def log_value(transform: Transform | None, log_time: Array) -> tuple[Array, Array]:

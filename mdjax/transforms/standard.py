@@ -40,6 +40,7 @@ class Pareto(Transform):
 
     beta: Array
     positive = ("beta",)
+    _scale_parameters = ("beta",)
 
     def __init__(self, beta: ArrayLike = 1.0) -> None:
         self.beta = _parameter("beta", beta)
@@ -59,6 +60,9 @@ class Pareto(Transform):
     def _growth(self) -> tuple[ArrayLike, ArrayLike]:
         return 1.0, 1.0
 
+    def _stretched(self, log_factor: Any) -> tuple[Self, Any]:
+        return replace(self, beta=self.beta * jnp.exp(log_factor)), 0.0
+
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
         return replace(self, beta=quantiles[2] * _between(rng, 0.1, 10))
 
@@ -66,28 +70,47 @@ class Pareto(Transform):
 class Weibull(Transform):
     """``t = y ** beta``: a stretched or compressed exponential tail.
 
+    Args:
+        beta: The shape.
+        scale: Makes the time ``(y / scale) ** beta``. It is not fitted, since ``S`` holds the
+            scale; `fit` sets it only where ``S`` would otherwise leave the range of floats.
+
     Examples:
         >>> round(float(md.transforms.Weibull(2.0).to_time(3.0)), 4)
         9.0
     """
 
     beta: Array
+    scale: Array | None = None
     positive = ("beta",)
+    _anchor = "scale"
+    _scale_parameters = ("S",)
 
-    def __init__(self, beta: ArrayLike = 1.0) -> None:
+    def __init__(self, beta: ArrayLike = 1.0, *, scale: ArrayLike | None = None) -> None:
         self.beta = _parameter("beta", beta)
+        self.scale = None if scale is None else _parameter("scale", scale)
 
     def to_time(self, y: Any) -> Array:
-        return power(y, self.beta)
+        return power(y / _or(self.scale, 1), self.beta)
 
     def log_intensity(self, y: ArrayLike) -> Array:
-        return jnp.log(self.beta) + log_power(y, self.beta - 1)
+        unit = _or(self.scale, 1)
+        return jnp.log(self.beta / unit) + log_power(y / unit, self.beta - 1)
 
     def from_time(self, time: ArrayLike) -> Array:
-        return power(time, 1 / self.beta)
+        return _or(self.scale, 1) * power(time, 1 / self.beta)
 
     def _log_value(self, log_time: Array) -> tuple[Array, Array]:
-        return log_time / self.beta, jnp.ones(())
+        return log_time / self.beta + jnp.log(_or(self.scale, 1)), jnp.ones(())
+
+    def _anchor_at(self, typical: float | None) -> float:
+        return _or(typical, 1.0)
+
+    def _anchored(self, anchor: Any) -> tuple[Self, Any]:
+        return replace(self, scale=anchor), self.beta * jnp.log(_or(anchor, 1) / _or(self.scale, 1))
+
+    def _stretched(self, log_factor: Any) -> tuple[Self, Any]:
+        return self, -self.beta * log_factor
 
     def _growth(self) -> tuple[ArrayLike, ArrayLike]:
         return 1 / self.beta, 0.0
@@ -101,32 +124,46 @@ class Lognormal(Transform):
 
     Any ``gamma > 0`` is valid. This transform has no scale, so the unit of ``y`` matters.
 
+    Args:
+        gamma: The shape.
+        unit: Makes the time ``(log(1 + y) / unit) ** gamma``. It is set as `Weibull`'s ``scale``.
+
     Examples:
         >>> round(float(md.transforms.Lognormal(2.0).to_time(1.0)), 4)
         0.4805
     """
 
     gamma: Array
+    unit: Array | None = None
     positive = ("gamma",)
+    _anchor = "unit"
 
-    def __init__(self, gamma: ArrayLike = 2.0) -> None:
+    def __init__(self, gamma: ArrayLike = 2.0, *, unit: ArrayLike | None = None) -> None:
         self.gamma = _parameter("gamma", gamma)
+        self.unit = None if unit is None else _parameter("unit", unit)
 
     def to_time(self, y: Any) -> Array:
-        return power(jnp.log1p(y), self.gamma)
+        return power(jnp.log1p(y) / _or(self.unit, 1), self.gamma)
 
     def log_intensity(self, y: ArrayLike) -> Array:
-        inner = jnp.log1p(y)
-        return jnp.log(self.gamma) + log_power(inner, self.gamma - 1) - inner
+        inner, unit = jnp.log1p(y), _or(self.unit, 1)
+        return jnp.log(self.gamma / unit) + log_power(inner / unit, self.gamma - 1) - inner
 
     def from_time(self, time: ArrayLike) -> Array:
-        return jnp.expm1(power(time, 1 / self.gamma))
+        return jnp.expm1(_or(self.unit, 1) * power(time, 1 / self.gamma))
 
     def _log_value(self, log_time: Array) -> tuple[Array, Array]:
-        return log_expm1_exp(log_time / self.gamma), jnp.ones(())
+        return log_expm1_exp(log_time / self.gamma + jnp.log(_or(self.unit, 1))), jnp.ones(())
 
     def _growth(self) -> tuple[ArrayLike, ArrayLike]:
-        return 1 / self.gamma, jnp.where(self.gamma < 1, jnp.inf, self.gamma == 1)
+        rate = (self.gamma == 1) * _or(self.unit, 1)
+        return 1 / self.gamma, jnp.where(self.gamma < 1, jnp.inf, rate)
+
+    def _anchor_at(self, typical: float | None) -> float:
+        return 1.0 if typical is None else np.log1p(typical)
+
+    def _anchored(self, anchor: Any) -> tuple[Self, Any]:
+        return replace(self, unit=anchor), self.gamma * jnp.log(_or(anchor, 1) / _or(self.unit, 1))
 
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
         return replace(self, gamma=_shape(np.log1p(quantiles)) * _between(rng, 0.5, 2))
@@ -143,6 +180,7 @@ class Loglogistic(Transform):
     gamma: Array
     theta: Array
     positive = ("gamma", "theta")
+    _scale_parameters = ("gamma",)
 
     def __init__(self, gamma: ArrayLike = 1.0, theta: ArrayLike = 1.0) -> None:
         self.gamma = _parameter("gamma", gamma)
@@ -165,6 +203,9 @@ class Loglogistic(Transform):
     def _growth(self) -> tuple[ArrayLike, ArrayLike]:
         return 1 / self.theta, 1 / self.theta
 
+    def _stretched(self, log_factor: Any) -> tuple[Self, Any]:
+        return replace(self, gamma=self.gamma * jnp.exp(log_factor)), 0.0
+
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
         theta = 1.4 * _shape(quantiles) * _between(rng, 0.5, 2)
         gamma = quantiles[2] * _between(rng, 0.2, 5) ** min(1 / theta, 2)
@@ -174,30 +215,53 @@ class Loglogistic(Transform):
 class Gompertz(Transform):
     """``t = (exp(beta y) - 1) / beta``: a hazard that grows exponentially.
 
+    Args:
+        beta: The rate of growth.
+        center: Multiplies the time by ``exp(-beta center)``. It is set as `Weibull`'s ``scale`` is.
+
     Examples:
         >>> round(float(md.transforms.Gompertz(0.5).to_time(2.0)), 4)
         3.4366
     """
 
     beta: Array
+    center: Array | None = None
     positive = ("beta",)
+    _anchor = "center"
+    _scale_parameters = ("beta", "S")
 
-    def __init__(self, beta: ArrayLike = 1.0) -> None:
+    def __init__(self, beta: ArrayLike = 1.0, *, center: ArrayLike | None = None) -> None:
         self.beta = _parameter("beta", beta)
+        self.center = None if center is None else _parameter("center", center, positive=False)
 
     def to_time(self, y: Any) -> Array:
-        exponent = self.beta * y
+        exponent = self.log_intensity(y)
         over = overflows(exponent)
-        return jnp.where(over, jnp.inf, jnp.expm1(jnp.where(over, 0, exponent)) / self.beta)
+        rise = -jnp.expm1(-self.beta * jnp.where(over, 0, y)) / self.beta
+        return jnp.where(over, jnp.inf, jnp.exp(jnp.where(over, 0, exponent)) * rise)
 
     def log_intensity(self, y: ArrayLike) -> Array:
-        return self.beta * y
+        return self.beta * (y - _or(self.center, 0))
 
     def from_time(self, time: ArrayLike) -> Array:
-        return jnp.log1p(self.beta * time) / self.beta
+        if self.center is None:
+            return jnp.log1p(self.beta * time) / self.beta
+        return jax.nn.softplus(safe_log(self.beta * time) + self.beta * self.center) / self.beta
 
     def _log_value(self, log_time: Array) -> tuple[Array, Array]:
-        return log_softplus(log_time + jnp.log(self.beta)) - jnp.log(self.beta), jnp.ones(())
+        log_time += jnp.log(self.beta) + self.beta * _or(self.center, 0)
+        return log_softplus(log_time) - jnp.log(self.beta), jnp.ones(())
+
+    def _anchor_at(self, typical: float | None) -> float:
+        return _or(typical, 0.0)
+
+    def _anchored(self, anchor: Any) -> tuple[Self, Any]:
+        return replace(self, center=anchor), self.beta * (_or(anchor, 0) - _or(self.center, 0))
+
+    def _stretched(self, log_factor: Any) -> tuple[Self, Any]:
+        factor = jnp.exp(log_factor)
+        center = None if self.center is None else self.center * factor
+        return replace(self, beta=self.beta / factor, center=center), -log_factor
 
     def _growth(self) -> tuple[ArrayLike, ArrayLike]:
         return 1.0, 0.0
@@ -224,6 +288,7 @@ class GEV(Transform):
     positive = ("sigma",)
     increasing = False
     signed = True
+    _scale_parameters = ("mu", "sigma")
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, xi: ArrayLike = 0.0) -> None:
         self.mu = _parameter("mu", mu, positive=False)
@@ -285,6 +350,19 @@ class GEV(Transform):
         # c t is the map with mu + sigma (c^xi - 1) / xi and sigma c^xi.
         return {"mu": None, "sigma": "xi"}
 
+    def _anchored(self, anchor: Any) -> tuple[Self, Any]:
+        """The anchor is ``mu`` itself. One that has no time leaves a mere start, at that place."""
+        if anchor is None:
+            return self, 0.0
+        log_time, outside = self._log_time(anchor)
+        usable = ~outside & (jnp.abs(log_time) < np.log(jnp.finfo(log_time.dtype).max) / 4)
+        sigma = self.sigma + jnp.where(usable, self.xi * (anchor - self.mu), 0)
+        return replace(self, mu=anchor, sigma=sigma), jnp.where(usable, log_time, 0)
+
+    def _stretched(self, log_factor: Any) -> tuple[Self, Any]:
+        factor = jnp.exp(log_factor)
+        return replace(self, mu=self.mu * factor, sigma=self.sigma * factor), 0.0
+
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
         least, low, middle, high, most = quantiles
         spread = (high - low) or (most - least) or abs(middle) or 1.0
@@ -294,7 +372,9 @@ class GEV(Transform):
         xi = (skew - 0.45) / 1.55 + np.log(_between(rng, 0.8, 1.25))
         xi = np.clip(xi, -0.8 * sigma / (most - middle + 1e-9 * spread), 2)
         xi = min(xi, 0.8 * sigma / (middle - least + 1e-9 * spread))
-        return replace(self, mu=middle, sigma=sigma, xi=xi)
+        # A fit may hold mu, so it stays wherever it is among the data.
+        mu = self.mu if not is_traced(self.mu) and least <= self.mu <= most else middle
+        return replace(self, mu=mu, sigma=sigma + xi * (mu - middle), xi=xi)
 
 
 def _parameter(name: str, value: ArrayLike, positive: bool = True) -> Array:
@@ -313,10 +393,14 @@ def _parameter(name: str, value: ArrayLike, positive: bool = True) -> Array:
     return as_float(array)
 
 
+def _or(value: Any, default: Any) -> Any:
+    return default if value is None else value
+
+
 def _between(rng: Rng, low: float, high: float) -> float:
     return 1.0 if rng is None else float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
 def _shape(quantiles: np.ndarray) -> float:
     """The Weibull shape with the same ratio of the 90% to the 10% quantile."""
-    return float(np.clip(3.08 / max(np.log(quantiles[3] / quantiles[1]), 1e-9), 0.05, 20))
+    return float(np.clip(3.08 / max(np.log(quantiles[3] / quantiles[1]), 1e-9), 0.05, 1e4))

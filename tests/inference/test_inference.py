@@ -1,7 +1,6 @@
 """Standard errors, summaries, predictions and comparisons of fits."""
 
 import dataclasses
-import warnings
 
 import formulaic
 import jax
@@ -106,11 +105,11 @@ def test_errors_follow_units_and_weights(veteran, weight):
     np.testing.assert_allclose(found, np.array(SURVREG_WEIBULL[1])[:, 1], rtol=1e-4)
 
 
-def test_a_covariate_that_puts_the_rates_out_of_range_is_named(veteran):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        result = survival_fit(veteran.assign(karno=veteran.karno + 1e5))
-    assert any("'karno' lies so far from zero" in str(warning.message) for warning in caught)
-    assert result.coefficients().note.str.contains("far from zero").all()
+def test_a_covariate_far_from_zero_changes_no_error(veteran):
+    result = survival_fit(veteran.assign(karno=veteran.karno + 1e5))
+    assert result.model.center is not None
+    found = result.coefficients()[["estimate", "standard_error"]]
+    np.testing.assert_allclose(found, SURVREG_WEIBULL[1], rtol=1e-4)
 
 
 def test_a_held_diagonal_is_not_estimated(veteran):

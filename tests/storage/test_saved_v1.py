@@ -112,6 +112,16 @@ def test_a_penalised_result_says_why_it_has_no_standard_errors():
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.json")), ids=lambda path: path.stem)
-def test_the_same_document_is_written_today(path, tmp_path):
+def test_saving_again_keeps_every_field(path, tmp_path):
     md.save(md.load(path, template=template(path.stem)), tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+    old, new = (json.loads(file.read_text()) for file in (path, tmp_path / "again.json"))
+    assert shared_with(new, old) == old | {"version": 2}
+
+
+def shared_with(new, old):
+    """A document less the fields that a later format has added."""
+    if isinstance(old, dict):
+        return {key: shared_with(new[key], value) for key, value in old.items()}
+    return (
+        list(map(shared_with, new, old)) if isinstance(old, list) and len(old) == len(new) else new
+    )

@@ -1,6 +1,5 @@
 """How a model prints, in a terminal and in a notebook."""
 
-import dataclasses
 import html
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from mdjax._arrays import compiled, is_traced
 from mdjax.functional.law import Law
 from mdjax.linalg.chain import BACKENDS
+from mdjax.parameters.description import arguments_of
 from mdjax.transforms import Transform
 
 # A table with more rows or columns than this shows only its first and last ones.
@@ -82,6 +82,8 @@ def _layer(model: Any, start: bool) -> _Parts:
         elif model._sets_start and eqx.is_array(value) and value.ndim == 2:
             columns = [("intercept", value[:, 0]), *_columns("x{}", value[:, 1:])]
             parts.append(_table(name, columns, first=1))
+        elif eqx.is_array(value) and value.ndim == 2 and not model._batch_shape:
+            parts.append(f"{name}: [{', '.join(map(_call, value))}]")
         else:
             parts.append(f"{name}: {_call(value)}")
     return parts + rest
@@ -123,7 +125,8 @@ def _distribution(model: Any, start: bool) -> _Parts:
 
 
 def _arguments(model: Any) -> dict[str, Any]:
-    return {name: getattr(model, name) for name in model._argument_names()}
+    values = ((name, getattr(model, name), may) for name, may in arguments_of(type(model)).items())
+    return {name: value for name, value, optional in values if value is not None or not optional}
 
 
 def _arrays(model: Any) -> dict[str, Any]:
@@ -146,7 +149,7 @@ def _call(part: Any) -> str:
         listed = ", ".join(f"{x:.4g}" for x in array.ravel().tolist())
         return f"[{listed}]" if array.ndim else listed
     if isinstance(part, Transform):
-        fields = (f"{f.name}={_call(getattr(part, f.name))}" for f in dataclasses.fields(part))
+        fields = (f"{name}={_call(value)}" for name, value in part._shown().items())
         return f"{type(part).__name__}({', '.join(fields)})"
     return getattr(part, "__name__", type(part).__name__) if callable(part) else str(part)
 

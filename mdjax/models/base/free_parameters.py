@@ -47,11 +47,11 @@ def may_have_atom(model: Model) -> bool:
 
 def count_free(parameters: Parameters) -> int:
     """The independent entries, less one for each scale that a transform repeats."""
-    return sum(int(p.coordinates().sum()) for p in parameters.values()) - repeats(parameters)
+    return sum(int(p.coordinates().sum()) for p in parameters.values()) - len(repeats(parameters))
 
 
-def repeats(parameters: Parameters) -> int:
-    """The number of chains whose scale is free, while their transform is free to undo it."""
+def repeats(parameters: Parameters) -> list[int]:
+    """The chains, by variable, whose scale is free, while their transform is free to undo it."""
 
     def held_at_zero(name: str | None) -> bool:
         return name is not None and not np.any(
@@ -64,7 +64,7 @@ def repeats(parameters: Parameters) -> int:
             able = bool(p.free.all()) or held_at_zero(p.trade.unless_zero)
             follows.setdefault(p.trade.variable, []).append(able)
     chains = (p for p in parameters.values() if isinstance(p, Rows) and p.kind == "rates")
-    return sum(bool(p.floating) and all(follows.get(p.variable, [False])) for p in chains)
+    return [p.variable for p in chains if p.floating and all(follows.get(p.variable, [False]))]
 
 
 def to_unconstrained(

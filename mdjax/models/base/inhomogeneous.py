@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from mdjax._arrays import replace
 from mdjax.functional.law import Law, clock
-from mdjax.models.base.model import Distribution
-from mdjax.parameters.description import Parameters, Values, leaf_parameters, with_leaves
+from mdjax.models.base.model import Distribution, faster
+from mdjax.parameters.description import Parameters, Setting, Values, leaf_parameters, with_leaves
 from mdjax.parameters.support import Support
 from mdjax.transforms import Transform
 
@@ -85,6 +85,29 @@ class Inhomogeneous(Distribution):
 
     def _typical_time(self, y: Array, covariates: Array | None) -> Array:
         return jnp.stack([clock(t, y[j]) for j, t in enumerate(self._parts()[1].values())])
+
+    def _anchors(self, setting: Setting | None = None) -> dict[str, Any]:
+        anchors = {}
+        for j, (name, t) in enumerate(self._parts()[1].items()):
+            anchor = t._anchor and getattr(t, t._anchor)
+            if setting is not None:
+                # Where covariates move the shape, an anchor would be part of the model.
+                shaped = any(moved.startswith(f"{name}.") for moved in setting.active)
+                if j in setting.traded:
+                    anchor = setting.typical[j]
+                elif j in setting.free and not shaped:
+                    anchor = t._anchor_at(setting.typical[j])
+                elif anchor is None:
+                    anchor = t._anchor_at(None)
+            anchors[name] = anchor
+        return anchors
+
+    def _with_anchors(self, anchors: dict[str, Any]) -> Self:
+        base, transforms = self._parts()
+        moved = [t._anchored(anchors[name]) for name, t in transforms.items()]
+        for j, (_, log_factor) in enumerate(moved):
+            base = faster(base, j, log_factor)
+        return self._from_parts(base, [t for t, _ in moved])
 
     def _map_transforms(self, function: Callable[[int, Transform], Transform]) -> Self:
         base, transforms = self._parts()

@@ -1,7 +1,6 @@
 """What every model provides, and the methods that follow from it."""
 
 import abc
-import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -14,7 +13,7 @@ from mdjax._arrays import argument, as_float, compiled, plain_methods, replace
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
 from mdjax.models.base import display
-from mdjax.parameters.description import Parameters, Values
+from mdjax.parameters.description import Parameters, Setting, Values
 from mdjax.parameters.support import Design, Support
 from mdjax.sampling.absorption_times import sample_law
 from mdjax.transforms import Transform
@@ -77,12 +76,6 @@ class Model(eqx.Module):
     def _chains(self) -> Law:
         """The start and the chains that the model is built on."""
 
-    @classmethod
-    def _argument_names(cls) -> list[str]:
-        """The constructor's arguments, each an attribute, less keywords that default to None."""
-        _, *own = inspect.signature(cls.__init__).parameters.values()
-        return [p.name for p in own if p.kind is not p.KEYWORD_ONLY or p.default is not None]
-
     def _base_values(self, y: Any, offset: Any) -> Any:
         """Values of the size that the model at the bottom has to give, in NumPy or JAX."""
         return y
@@ -100,6 +93,17 @@ class Model(eqx.Module):
         found: list[Transform] = []
         self._map_transforms(lambda _, transform: found.append(transform) or transform)  # type: ignore[func-returns-value]
         return found
+
+    def _anchors(self, setting: Setting | None = None) -> dict[str, Any]:
+        """The fields that only say where the parameters are measured, such as a centre.
+
+        These are the model's own, or those that keep its numbers moderate in a setting.
+        """
+        return {}
+
+    def _with_anchors(self, anchors: dict[str, Any]) -> Self:
+        """The same law, with its parameters measured at other anchors."""
+        return self
 
     def _layers(self) -> "list[Model]":
         """The model, the one that it is a regression on, and so on down."""
@@ -149,6 +153,18 @@ def settled(model: AnyModel, like: AnyModel | None = None) -> AnyModel:
         return None if stored(node) and not stored(other) else node
 
     return jax.tree.map(settle, model, *([] if like is None else [like]), is_leaf=stored)
+
+
+def faster(model: AnyModel, variable: int, log_factor: Any) -> AnyModel:
+    """The model with all the rates of one chain multiplied."""
+    parameters: dict[str, Any] = model._parameters()
+    values = {
+        name: p.value * jnp.exp(log_factor)
+        if p.kind == "rates" and p.variable == variable
+        else p.value
+        for name, p in parameters.items()
+    }
+    return model._with(values)
 
 
 def phases(model: Model) -> list[int]:

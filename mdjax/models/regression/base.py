@@ -2,17 +2,19 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from mdjax._arrays import argument, compiled, is_traced, numbers, replace
+from mdjax._arrays import argument, as_float, compiled, is_traced, numbers, replace
 from mdjax.functional.checks import check_batch
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
 from mdjax.models.base.model import Model
+from mdjax.parameters.description import Setting
 from mdjax.parameters.support import Design, Support
 from mdjax.transforms import Transform
 
@@ -22,45 +24,45 @@ class Regression(Model):
 
     base: eqx.AbstractVar[Any]
 
-    @abc.abstractmethod
-    def _adjust(self, law: Any, covariates: Array) -> Any:
-        """The base's conditional laws, changed by this regression."""
+    # Whether this layer adds an offset to its score. The outermost that does takes it.
+    _takes_offset: ClassVar[bool] = False
 
-    def given(self, covariates: ArrayLike) -> Any:
+    @abc.abstractmethod
+    def _given(self, design: Design) -> Any:
+        """The conditional laws."""
+
+    def given(self, covariates: ArrayLike, *, offset: ArrayLike | None = None) -> Any:
         """The batch of conditional laws, which share their matrices.
 
         Args:
             covariates: Shape ``(..., h)``, with no intercept column. The leading axes become
                 batch axes, and broadcast against those of the parameters. A frame's columns are
                 taken by position; `FitResult.predict` takes them by name.
+            offset: Shape ``(...)``, for a `ScaleRegression` or `ProportionalIntensities`.
 
         Examples:
             >>> model = md.ProportionalIntensities(md.PH([1.0], [[-1.0]]), [np.log(2)])
             >>> np.asarray(model.given([[0.0], [1.0]]).log_prob(1.0)).round(4).tolist()
             [-1.0, -1.3069]
         """
-        x = numbers("covariates", covariates)
-        if x.ndim == 0:
-            raise ValueError("covariates must have one entry per covariate on the last axis")
-        if not is_traced(x) and np.isinf(x).any():
-            raise ValueError(f"covariates{np.argwhere(np.isinf(x))[0].tolist()} is infinite")
-        model, x = self._for_covariates(x.shape[-1]), argument("covariates", x)
-        check_batch(covariates=x.shape[:-1], model=model._batch_shape)
-        model._check_rows(x)
-        return _given(model, x)
+        return conditional_laws(self, covariates, offset)
 
-    def _check_rows(self, covariates: Array) -> None:
+    def _check_rows(self, design: Design) -> None:
         """Refuse concrete covariates that have no law."""
         if isinstance(self.base, Regression):
-            self.base._check_rows(covariates)
+            self.base._check_rows(self._passed_on(design))
 
-    def _given(self, covariates: Array) -> Any:
+    def _passed_on(self, design: Design) -> Design:
+        return design._replace(offset=None) if self._takes_offset else design
+
+    def _base_given(self, design: Design) -> Any:
         nested = isinstance(self.base, Regression)
-        return self._adjust(self.base._given(covariates) if nested else self.base, covariates)
+        return self.base._given(self._passed_on(design)) if nested else self.base
 
     @property
     def _support(self) -> Support:
-        return self.base._support._replace(regression=True)
+        below = self.base._support
+        return below._replace(regression=True, offset=below.offset or self._takes_offset)
 
     def _chains(self) -> Law:
         return self.base._chains()
@@ -70,7 +72,16 @@ class Regression(Model):
 
     def _log_terms(self, events: Events, design: Design | None) -> Array:
         assert design is not None
-        return self._given(design.covariates)._log_terms(events, None)
+        return self._given(design)._log_terms(events, None)
+
+    def _base_values(self, y: Any, offset: Any) -> Any:
+        return self.base._base_values(y, None if self._takes_offset else offset)
+
+    def _anchors(self, setting: Setting | None = None) -> dict[str, Any]:
+        return self.base._anchors(setting)
+
+    def _with_anchors(self, anchors: dict[str, Any]) -> Self:
+        return replace(self, base=self.base._with_anchors(anchors))
 
     def _typical_time(self, y: Array, covariates: Array | None) -> Array:
         return self.base._typical_time(y, covariates)
@@ -84,9 +95,39 @@ class Regression(Model):
         return replace(self, base=self.base._map_transforms(function))
 
 
+def conditional_laws(model: Any, covariates: ArrayLike, offset: ArrayLike | None) -> Any:
+    """`Regression.given`, for any model that takes covariates."""
+    x = _finite("covariates", covariates)
+    if x.ndim == 0:
+        raise ValueError("covariates must have one entry per covariate on the last axis")
+    if offset is not None and not model._support.offset:
+        raise ValueError("offset needs a ScaleRegression or ProportionalIntensities in the model")
+    design = Design(x, None if offset is None else _finite("offset", offset))
+    model = model._for_covariates(x.shape[-1])
+    check_batch(covariates=x.shape[:-1], offset=np.shape(design.offset), model=model._batch_shape)
+    model._check_rows(design)
+    return _given(model, design)
+
+
+def _finite(name: str, value: Any) -> Any:
+    x = numbers(name, value)
+    if not is_traced(x) and np.isinf(x).any():
+        raise ValueError(f"{name}{np.argwhere(np.isinf(x))[0].tolist()} is infinite")
+    return x
+
+
 @compiled
-def _given(model: Regression, covariates: Array) -> Any:
-    return model._given(covariates)
+def _given(model: Regression, design: Design) -> Any:
+    return model._given(jax.tree.map(as_float, design))
+
+
+def check_base(model: type, base: Any, families: Any, wanted: str) -> Any:
+    """The model at the bottom of a base, which must be of these families and not repeat a layer."""
+    layers = base._layers() if isinstance(base, Regression) else [base]
+    for inner in layers:
+        if isinstance(inner, model) or (inner is layers[-1] and not isinstance(inner, families)):
+            raise TypeError(f"base must be {wanted}, got {type(inner).__name__}")
+    return layers[-1]
 
 
 def check_coefficients(name: str, value: Any, dimensions: int, shape: str) -> Array:

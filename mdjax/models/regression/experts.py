@@ -11,7 +11,7 @@ from jaxtyping import Array
 from mdjax._arrays import compiled, dot, einsum, replace
 from mdjax.models.base.display import outline
 from mdjax.models.base.model import Distribution, Model
-from mdjax.models.regression.base import Regression, check_coefficients, check_width
+from mdjax.models.regression.base import Regression, check_base, check_coefficients, check_width
 from mdjax.models.regression.gates import Standardised, scaled_for
 from mdjax.parameters.description import (
     Numbers,
@@ -21,6 +21,7 @@ from mdjax.parameters.description import (
     leaf_parameters,
     with_leaves,
 )
+from mdjax.parameters.support import Design
 
 
 class MixtureOfExperts(Regression):
@@ -30,7 +31,7 @@ class MixtureOfExperts(Regression):
     of the base is kept, and is the same for all rows.
 
     Args:
-        base: Any model with a density and at least two phases, or `ProportionalIntensities`.
+        base: Any model with a density and at least two phases, or another regression over one.
         gate: By default the logits are linear: an array of shape ``(..., p - 1, 1 + h)`` has a row
             for each phase after the first, whose logit is zero, with the intercept and then a
             coefficient for each covariate. ``None`` stands for zero coefficients. Any Equinox
@@ -48,14 +49,8 @@ class MixtureOfExperts(Regression):
     _sets_start = True
 
     def __init__(self, base: Any, gate: Any = None) -> None:
-        inner = base
-        while isinstance(inner, Regression) and not isinstance(inner, MixtureOfExperts):
-            inner = inner.base
-        if not isinstance(inner, Distribution):
-            raise TypeError(
-                "base must be a model with a density, or ProportionalIntensities over one, got "
-                f"{type(inner).__name__}"
-            )
+        wanted = "a model with a density, or a regression of another kind over one"
+        inner = check_base(MixtureOfExperts, base, Distribution, wanted)
         self.base = base
         p = outline(inner).alpha.shape[-1]
         if p < 2:
@@ -92,7 +87,8 @@ class MixtureOfExperts(Regression):
             return gate[:, 0] + dot(covariates, gate[:, 1:].T)
         return gate[..., 0] + einsum("...ph,...h->...p", gate[..., 1:], covariates)
 
-    def _adjust(self, law: Distribution, covariates: Array) -> Distribution:
+    def _given(self, design: Design) -> Distribution:
+        law, covariates = self._base_given(design), design.covariates
         start = law._law()
         mass = start.alpha.sum(-1, keepdims=True)
         return law._with_start(mass * jax.nn.softmax(self._logits(covariates)), start.atom)

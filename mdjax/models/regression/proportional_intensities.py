@@ -1,7 +1,7 @@
 """Proportional intensities regression."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mdjax._arrays import as_float, entry, is_traced, replace, safe_log
-from mdjax.models.regression.base import Regression, check_coefficients, check_width
+from mdjax._arrays import entry, is_traced, safe_log
+from mdjax.models.base.model import faster
+from mdjax.models.regression.base import check_base
+from mdjax.models.regression.linear import WANTED, Linear, wrapped
 from mdjax.models.univariate.iph import IPH
 from mdjax.models.univariate.ph import PH
-from mdjax.parameters.description import Numbers, Parameters, Values
-from mdjax.transforms.base import Accelerated
+from mdjax.parameters.description import Setting
+from mdjax.parameters.support import Design
 from mdjax.transforms.elementary import log_softplus
+from mdjax.transforms.wrappers import Accelerated
 
 # The logarithm of each link. All are one at zero, so zero coefficients leave the base as it is.
 _LOG_LINKS: dict[str, Callable[[Array], Array]] = {
@@ -25,17 +28,19 @@ _LOG_LINKS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-class ProportionalIntensities(Regression):
+class ProportionalIntensities(Linear):
     """Covariates multiply every rate: the matrix of a row is ``link(x @ coefficients) * S``.
 
     With one phase and the default link this is a proportional hazards model. A positive
     coefficient shortens the phase-type time. There is no intercept, as ``S`` holds the scale.
 
     Args:
-        base: A `PH`, an `IPH`, or a `MixtureOfExperts` over one of them.
+        base: A `PH`, an `IPH`, or another regression over one of them.
         coefficients: Shape ``(..., h)``. By default zeros, as many as there are covariates.
         link: ``"exp"``, ``"softplus"`` (``log2(1 + e^x)``), ``"logistic"`` (``2 / (1 + e^-x)``),
             or a positive function of your own.
+        center: The covariates at which the base holds; zeros by default. It is not fitted, and
+            `fit` sets it only where the base at zero would leave the range of floats.
 
     Examples:
         >>> model = md.ProportionalIntensities(md.PH([1.0], [[-1.0]]), [np.log(2)])
@@ -45,7 +50,9 @@ class ProportionalIntensities(Regression):
 
     base: Any
     coefficients: Float[Array, "*batch h"] | None
-    link: str | Callable[[Array], Array] = eqx.field(static=True)
+    link: str | Callable[[Array], Array] = eqx.field(static=True, default="exp")
+    center: Float[Array, "*batch h"] | None = None
+    _takes_offset = True
 
     def __init__(
         self,
@@ -53,70 +60,46 @@ class ProportionalIntensities(Regression):
         coefficients: ArrayLike | None = None,
         *,
         link: str | Callable[[Array], Array] = "exp",
+        center: ArrayLike | None = None,
     ) -> None:
-        inner = base
-        while isinstance(inner, Regression) and not isinstance(inner, ProportionalIntensities):
-            inner = inner.base
-        if not isinstance(inner, PH | IPH):
-            raise TypeError(
-                "base must be a PH, an IPH or a MixtureOfExperts over one of them, got "
-                f"{type(inner).__name__}"
-            )
+        check_base(ProportionalIntensities, base, PH | IPH, WANTED)
         if not callable(link) and not (isinstance(link, str) and link in _LOG_LINKS):
             raise ValueError(
                 f"unknown link {link!r}; choose one of {', '.join(_LOG_LINKS)}, or a function"
             )
         self.base, self.link = base, link
-        self.coefficients = (
-            None
-            if coefficients is None
-            else check_coefficients("coefficients", coefficients, 1, "(h,)")
-        )
+        self.coefficients, self.center = self._checked(coefficients, center)
 
     @property
-    def _batch_shape(self) -> tuple[int, ...]:
-        own = () if self.coefficients is None else self.coefficients.shape[:-1]
-        return jnp.broadcast_shapes(self.base._batch_shape, own)
+    def _moves(self) -> tuple[str, ...]:
+        return ("rate",)
 
     def _choices(self) -> dict[str, Any]:
         return {"link": self.link}
 
-    def _log_rate(self, covariates: Array) -> Array:
-        assert self.coefficients is not None
-        score = jnp.sum(covariates * self.coefficients, -1)
-        return (
-            _LOG_LINKS[self.link](score)
-            if isinstance(self.link, str)
-            else safe_log(self.link(score))
-        )
+    def _log_rate(self, design: Design) -> Array:
+        score = self._score(design)
+        if isinstance(self.link, str):
+            return _LOG_LINKS[self.link](score)
+        return safe_log(self.link(score))
 
-    def _adjust(self, law: PH | IPH, covariates: Array) -> IPH:
-        ph, inner = (law, None) if isinstance(law, PH) else (law.ph, law.transform)
-        faster = Accelerated(inner, self._log_rate(covariates))
-        return replace(object.__new__(IPH), ph=ph, transform=faster)
+    def _given(self, design: Design) -> IPH:
+        log_rate = self._log_rate(design)
+        return wrapped(self._base_given(design), lambda inner: Accelerated(inner, log_rate))
 
-    def _check_rows(self, covariates: Array) -> None:
-        super()._check_rows(covariates)
-        if callable(self.link) and not is_traced(self, covariates):
-            score = jnp.sum(covariates * self.coefficients, -1)  # type: ignore[operator]
-            factor = self.link(score)
+    def _check_rows(self, design: Design) -> None:
+        super()._check_rows(design)
+        if callable(self.link) and not is_traced(self, design):
+            factor = self.link(self._score(design))
             if not is_traced(factor) and (bad := np.asarray(factor <= 0)).any():
                 at = entry("its value at covariates", np.asarray(factor), bad)
                 raise ValueError(f"link must be positive, but {at}")
 
-    def _for_covariates(self, count: int) -> Self:
-        own = as_float(np.zeros(count)) if self.coefficients is None else self.coefficients
-        check_width("coefficients", own.shape[-1], count)
-        return replace(self, base=self.base._for_covariates(count), coefficients=own)
-
-    def _parameters(self) -> Parameters:
-        if self.coefficients is None:
-            raise ValueError("the model has no coefficients yet; give one for each covariate")
-        return self.base._parameters() | {"coefficients": Numbers(self.coefficients, "slopes")}
-
-    def _with(self, values: Values) -> Self:
-        return replace(self, base=self.base._with(values), coefficients=values["coefficients"])
-
     def _typical_time(self, y: Array, covariates: Array | None) -> Array:
-        assert covariates is not None
-        return self.base._typical_time(y, covariates) * jnp.exp(self._log_rate(covariates))
+        return self.base._typical_time(y, covariates) * jnp.exp(self._log_rate(Design(covariates)))
+
+    def _may_center(self, setting: Setting) -> bool:
+        return self.link == "exp" and 0 in setting.free
+
+    def _absorbed(self, score: Array) -> Any:
+        return faster(self.base, 0, score)

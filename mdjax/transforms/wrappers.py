@@ -1,0 +1,92 @@
+"""The transforms of a regression's rows: another one, with its time or its value multiplied."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from mdjax._arrays import as_float, replace
+from mdjax.transforms.base import Transform, growth, log_value
+
+
+class Wrapper(Transform):
+    """A transform around another, for which ``None`` is the identity."""
+
+    inner: Any
+
+    @property
+    def increasing(self) -> bool:  # type: ignore[override]
+        return self.inner is None or self.inner.increasing
+
+    @property
+    def signed(self) -> bool:  # type: ignore[override]
+        return self.inner is not None and self.inner.signed
+
+    def _centred(self) -> Self:
+        return self if self.inner is None else replace(self, inner=self.inner._centred())
+
+
+class Accelerated(Wrapper):
+    """Another transform, or the identity, with its time multiplied by ``exp(log_rate)``."""
+
+    log_rate: Array
+
+    def __check_init__(self) -> None:
+        if isinstance(self.log_rate, np.ndarray) and np.isnan(self.log_rate).any():
+            raise ValueError("log_rate holds NaN")
+
+    def to_time(self, y: Any) -> Array:
+        time = y if self.inner is None else self.inner.to_time(y)
+        endless = time == jnp.inf
+        return jnp.where(endless, jnp.inf, jnp.where(endless, 0, time) * jnp.exp(self.log_rate))
+
+    def log_intensity(self, y: ArrayLike) -> Array:
+        inner = jnp.zeros_like(as_float(y)) if self.inner is None else self.inner.log_intensity(y)
+        return inner + self.log_rate
+
+    def from_time(self, time: ArrayLike) -> Array:
+        time = as_float(time) * jnp.exp(-self.log_rate)
+        return time if self.inner is None else self.inner.from_time(time)
+
+    def _log_time_slope(self, y: Array) -> Array:
+        return 1 / y if self.inner is None else self.inner._log_time_slope(y)
+
+    def _log_value(self, log_time: Array) -> tuple[Array, Array]:
+        return log_value(self.inner, log_time - self.log_rate)
+
+    def _growth(self) -> tuple[ArrayLike, ArrayLike]:
+        power, rate = growth(self.inner)
+        return power, rate * jnp.exp(-self.log_rate)
+
+
+class Stretched(Wrapper):
+    """Another transform, for values that are multiplied by ``exp(log_scale)``."""
+
+    log_scale: Array
+
+    def __check_init__(self) -> None:
+        if isinstance(self.log_scale, np.ndarray) and np.isnan(self.log_scale).any():
+            raise ValueError("log_scale holds NaN")
+
+    def to_time(self, y: Any) -> Array:
+        return self.inner.to_time(y * jnp.exp(-self.log_scale))
+
+    def log_intensity(self, y: ArrayLike) -> Array:
+        return self.inner.log_intensity(y * jnp.exp(-self.log_scale)) - self.log_scale
+
+    def from_time(self, time: ArrayLike) -> Array:
+        y = self.inner.from_time(time)
+        endless = jnp.isinf(y)
+        return jnp.where(endless, y, jnp.where(endless, 0, y) * jnp.exp(self.log_scale))
+
+    def _log_time_slope(self, y: Array) -> Array:
+        shrink = jnp.exp(-self.log_scale)
+        return self.inner._log_time_slope(y * shrink) * shrink
+
+    def _log_value(self, log_time: Array) -> tuple[Array, Array]:
+        size, sign = self.inner._log_value(log_time)
+        return size + self.log_scale, sign
+
+    def _growth(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.inner._growth()
