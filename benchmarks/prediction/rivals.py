@@ -111,7 +111,9 @@ _SURVIVAL_MODELS = {
     "Weibull": lifelines.WeibullAFTFitter,
     "lognormal": lifelines.LogNormalAFTFitter,
     "log-logistic": lifelines.LogLogisticAFTFitter,
-    "spline": partial(lifelines.CoxPHFitter, baseline_estimation_method="spline", n_baseline_knots=4),
+    "spline": partial(
+        lifelines.CoxPHFitter, baseline_estimation_method="spline", n_baseline_knots=4
+    ),
 }
 
 

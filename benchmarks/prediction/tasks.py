@@ -45,15 +45,33 @@ _COUNTS = [
 ]
 _TIMES = [
     ("MASS::gehan", "time", "treat", "", "cens == 0"),
-    ("survival::veteran", "time", "trt + celltype + karno + diagtime + age + prior", "", "status == 0"),
+    (
+        "survival::veteran",
+        "time",
+        "trt + celltype + karno + diagtime + age + prior",
+        "",
+        "status == 0",
+    ),
     ("survival::cancer", "time", "age + sex + ph_ecog + ph_karno + wt_loss", "", "status == 1"),
-    ("survival::rotterdam", "dtime", "age + meno + size + grade + nodes + pgr + er + hormon", "", "death == 0"),
+    (
+        "survival::rotterdam",
+        "dtime",
+        "age + meno + size + grade + nodes + pgr + er + hormon",
+        "",
+        "death == 0",
+    ),
     ("MASS::Melanoma", "time", "", "", "status != 1"),
     ("survival::mgus2", "futime", "age + sex + hgb + creat + mspike", "", "death == 0"),
     ("survival::pbc", "time", "age + edema + bili + albumin + protime", "", "status != 2"),
     ("loss_alae.csv", "loss", "", "", "censored == 1"),
-    ("survival::gbsg", "rfstime", "age + meno + size + grade + nodes + pgr + er + hormon", "", "status == 0"),
-]  # fmt: skip
+    (
+        "survival::gbsg",
+        "rfstime",
+        "age + meno + size + grade + nodes + pgr + er + hormon",
+        "",
+        "status == 0",
+    ),
+]
 
 
 class Task(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdjax.data import Encoding, Observations
+from mdjax.objective.prior import Prior
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +32,7 @@ class Record:
     _encoding: Encoding
     # For each of the model's `_parameters`, the entries that were free; see `freedom`.
     _free: dict[str, np.ndarray]
-    _penalty: Callable[[Any], Any] | None
+    _penalty: Callable[[Any], Any] | Prior | None
 
     @property
     def aic(self) -> float:

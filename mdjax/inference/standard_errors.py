@@ -18,6 +18,7 @@ from mdjax.models.base.free_parameters import count_free, free_parameters
 from mdjax.objective.anchors import anchored_space
 from mdjax.objective.coordinates import Point, Space, to_precision
 from mdjax.objective.data_moments import summarise
+from mdjax.objective.prior import Prior
 from mdjax.objective.problem import Penalty, Problem, checked_penalty
 from mdjax.objective.sharding import Hosts
 from mdjax.parameters.description import Numbers, Parameters, Rows
@@ -142,7 +143,7 @@ def _obstacle(result: Record, parameters: Parameters) -> str:
     """Why the Hessian would give no standard errors, if that is known without it."""
     if result.objective != "log-likelihood":
         return f"the fit maximised a {result.objective}"
-    if result._penalty is not None and (reason := _penalty_gone(result, result._penalty)):
+    if callable(result._penalty) and (reason := _penalty_gone(result, result._penalty)):
         return reason
     if not np.isclose(result._data.weights.sum(), result.num_observations, rtol=1e-6, atol=0):
         return "this host holds only some of the rows"
@@ -174,7 +175,11 @@ def _errors(result: Record, parameters: Parameters) -> tuple[np.ndarray, np.ndar
     reported = _reported(parameters).values()
     size = sum(p.value.size for p in reported)
     placed = Hosts(None).place(data, len(result._data.y))
-    problem = Problem(space, *placed, checked_penalty(result._penalty, space))
+    penalty = result._penalty
+    penalty = (
+        to_precision(penalty) if isinstance(penalty, Prior) else checked_penalty(penalty, space)
+    )
+    problem = Problem(space, *placed, penalty)
     x, slopes = map(np.asarray, _point_and_slopes(space))
     local = curvature(problem, x)
     if local is None:

@@ -15,6 +15,7 @@ from mdjax.data import Observations
 from mdjax.models.base.model import Model
 from mdjax.objective.coordinates import Point, Space, Statistics
 from mdjax.objective.likelihood import CHUNK, over_chunks, weighted_sum
+from mdjax.objective.prior import Prior
 from mdjax.objective.programs import as_program
 from mdjax.parameters.description import Values
 
@@ -46,7 +47,7 @@ class Problem(eqx.Module):
         space: The models to choose from.
         data: The observations, filled up with rows of no weight.
         rows: How many rows come before those, on each device.
-        penalty: A function of the model to subtract.
+        penalty: A function of the model to subtract, or a prior.
         mesh: The devices that share the rows.
         batch_size: The number of rows that each evaluation draws, if not all.
         cumulative: With batches, the running sum of the weights on each device.
@@ -55,7 +56,7 @@ class Problem(eqx.Module):
     space: Space
     data: Observations
     rows: Any
-    penalty: Penalty | None = None
+    penalty: Penalty | Prior | None = None
     mesh: Mesh | None = eqx.field(static=True, default=None)
     batch_size: int | None = eqx.field(static=True, default=None)
     cumulative: Array | None = None
@@ -80,13 +81,20 @@ class Problem(eqx.Module):
         (gradient,) = rebuild(slopes)
         statistics = self.space.statistics(values, gradient)
         value = likelihood
-        if (penalty := self.penalty) is not None:
-            cost, extra = jax.value_and_grad(lambda v: penalty(self._shown(v)) + 0.0)(values)
+        if self.penalty is not None:
+            cost, extra = jax.value_and_grad(self.cost)(values)
             value, gradient = value - cost, jax.tree.map(jnp.subtract, gradient, extra)
         (slope,) = pull(gradient)
         sound = jnp.isfinite(value + slope.sum())
         value, slope = jnp.where(sound, value, -jnp.inf), jnp.where(sound, slope, 0)
         return Evaluation(value, slope, statistics, jnp.isnan(likelihood))
+
+    def cost(self, values: Values) -> Array:
+        """The penalty. A user's own sees the model in the form that they gave it."""
+        if isinstance(self.penalty, Prior):
+            return self.penalty.cost(self.space, values)
+        assert self.penalty is not None
+        return self.penalty(self.space.as_given(self.space.build(values))) + 0.0
 
     def value(self, x: Point, key: Array | None = None) -> Array:
         """The objective, for optimisers that differentiate it themselves."""
@@ -123,9 +131,6 @@ class Problem(eqx.Module):
         """The rows of a batch that each device draws."""
         assert self.batch_size is not None
         return -(-self.batch_size // (1 if self.mesh is None else self.mesh.size))
-
-    def _shown(self, values: Values) -> Model:
-        return self.space.as_given(self.space.build(values))
 
     def _arrays(self, values: Values) -> tuple[Model, Model]:
         return eqx.partition(self.space.build(values), eqx.is_inexact_array)

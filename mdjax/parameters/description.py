@@ -130,6 +130,7 @@ class Numbers(eqx.Module):
         free: The entries that may move. Set by `restricted`.
         opaque: They are weights of a user's module, which are not identified one by one.
         trade: Set if they help to undo a change in the scale of a chain.
+        usual: The value that a prior draws a shape parameter towards.
         moves: What each row of slopes acts on.
     """
 
@@ -139,6 +140,7 @@ class Numbers(eqx.Module):
     free: Array = None  # type: ignore[assignment]
     opaque: bool = eqx.field(static=True, default=False)
     trade: Trade | None = eqx.field(static=True, default=None)
+    usual: float | None = eqx.field(static=True, default=None)
     moves: tuple[str, ...] = eqx.field(static=True, default=())
 
     def restricted(self, held: np.ndarray | None = None) -> Self:
@@ -185,6 +187,7 @@ def leaf_parameters(prefix: str, module: PyTree, variable: int | None = None) ->
     """
     known = isinstance(module, Transform)
     positive, units = (module.positive, module._units()) if known else ((), {})
+    usual = module._usual if known else {}
     trades = {}
     if variable is not None:
         trades = {k: Trade(variable, z and f"{prefix}.{z}") for k, z in module._trades().items()}
@@ -200,7 +203,12 @@ def leaf_parameters(prefix: str, module: PyTree, variable: int | None = None) ->
             found |= leaf_parameters(f"{prefix}.{name}", leaf)
         elif eqx.is_inexact_array(leaf) and not (known and name == module._anchor):
             found[f"{prefix}.{name}"] = Numbers(
-                leaf, kind, units.get(name, 1.0), opaque=not known, trade=trades.get(name)
+                leaf,
+                kind,
+                units.get(name, 1.0),
+                opaque=not known,
+                trade=trades.get(name),
+                usual=usual.get(name),
             )
     return found
 

@@ -44,6 +44,8 @@ class Transform(eqx.Module):
     _anchor: ClassVar[str | None] = None
     # What `_stretched` changes, with "S" for the rates. Nothing, if the family has no scale.
     _scale_parameters: ClassVar[tuple[str, ...]] = ()
+    # For real parameters that have no unit, the value that a prior draws them towards.
+    _usual: ClassVar[dict[str, float]] = {}
 
     if not TYPE_CHECKING:
         __getattribute__ = plain_methods

@@ -1,6 +1,6 @@
 """The six standard transforms."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -289,6 +289,7 @@ class GEV(Transform):
     increasing = False
     signed = True
     _scale_parameters = ("mu", "sigma")
+    _usual: ClassVar = {"xi": 0.0}
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, xi: ArrayLike = 0.0) -> None:
         self.mu = _parameter("mu", mu, positive=False)
