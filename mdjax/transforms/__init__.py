@@ -2,8 +2,18 @@
 
 from mdjax._arrays import made_public as _made_public
 from mdjax.transforms.base import Transform
+from mdjax.transforms.generalized_gamma import GeneralizedGamma
 from mdjax.transforms.standard import GEV, Gompertz, Loglogistic, Lognormal, Pareto, Weibull
 
-__all__ = ["GEV", "Gompertz", "Loglogistic", "Lognormal", "Pareto", "Transform", "Weibull"]
+__all__ = [
+    "GEV",
+    "GeneralizedGamma",
+    "Gompertz",
+    "Loglogistic",
+    "Lognormal",
+    "Pareto",
+    "Transform",
+    "Weibull",
+]
 
 _made_public(globals())
