@@ -1,6 +1,8 @@
 """Lists, arrays, series and frames as arrays of numbers that can say where they are wrong."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -12,7 +14,31 @@ from mdjax._containers import as_array, as_floats, is_from
 
 MAX_ROWS = 10**8
 
-MISSING_REMEDY = "Remove or fill in the rows with missing values; none is dropped for you."
+MISSING_REMEDY = (
+    'Remove or fill in the rows with missing values, or fit or score with missing="drop".'
+)
+
+# A list of names is no longer than a frame is wide, so a long list need not be searched.
+_MOST_NAMES = 10_000
+
+# Errors about a row also come from inside a formula's functions, which no argument reaches.
+_KEPT: ContextVar[np.ndarray | None] = ContextVar("kept", default=None)
+
+
+@contextmanager
+def numbered(kept: np.ndarray | None) -> Iterator[None]:
+    """Let errors count rows as the user does, given the positions of those that were kept."""
+    token = _KEPT.set(kept)
+    try:
+        yield
+    finally:
+        _KEPT.reset(token)
+
+
+def row_number(position: Any) -> int:
+    """The user's number for a row."""
+    kept = _KEPT.get()
+    return int(position if kept is None or position >= len(kept) else kept[position])
 
 
 class Argument(NamedTuple):
@@ -40,7 +66,7 @@ class Argument(NamedTuple):
             label += f" (column {self.columns[column]!r})"
         elif len(index) > 1 and self.values.shape[1] > 1:
             label += f" (column {column})"
-        return f"{label} at row {index[0]}" if index else label
+        return f"{label} at row {row_number(index[0])}" if index else label
 
     def refuse(self, bad: Any, problem: str, remedy: str) -> None:
         """Raise at the first entry where ``bad`` holds, unless that is unknown under tracing."""
@@ -64,6 +90,15 @@ def is_frame(value: Any) -> bool:
     return isinstance(value, Mapping) or any(
         is_from(library, value, "DataFrame") for library in ("pandas", "polars")
     )
+
+
+def names_in(value: Any) -> list[str]:
+    """The column names that an argument consists of, if it is a name or a list of them."""
+    if isinstance(value, str):
+        return [value]
+    is_list = isinstance(value, list | tuple) or is_from("pandas", value, "Index")
+    head = value[:_MOST_NAMES] if is_list and not isinstance(value, Argument) else ()
+    return [entry for entry in head if isinstance(entry, str)]
 
 
 def check_size(name: str, value: Any) -> None:
@@ -113,19 +148,20 @@ def _parts(name: str, value: Any) -> dict[str, Any]:
     return {name: value}
 
 
-def as_argument(name: str, value: Any, *, booleans: bool = True) -> Argument:
+def as_argument(name: str, value: Any, *, booleans: bool = True, gaps: bool = False) -> Argument:
     """Read float64 numbers, none of them missing. A float64 array is not copied.
 
     Args:
         name: The keyword, for errors.
         value: Anything that holds numbers.
         booleans: Whether true and false count as 1 and 0.
+        gaps: Whether to let missing values through, as NaN.
     """
     if isinstance(value, Argument):
         return value
     check_size(name, value)
     if is_frame(value):
-        return _from_frame(name, value, booleans)
+        return _from_frame(name, value, booleans=booleans, gaps=gaps)
     label = getattr(value, "name", None)
     columns = (label,) if isinstance(label, str) and label else ()
     try:
@@ -144,7 +180,8 @@ def as_argument(name: str, value: Any, *, booleans: bool = True) -> Argument:
             "go in censored."
         )
     argument = argument._replace(values=as_floats(name, raw, argument.place))
-    argument.refuse(np.isnan(argument.values), "is missing", MISSING_REMEDY)
+    if not gaps:
+        argument.refuse(np.isnan(argument.values), "is missing", MISSING_REMEDY)
     return argument
 
 
@@ -155,15 +192,15 @@ def columns_of(frame: Any) -> list[tuple[Any, Any]]:
     return list(frame.items())
 
 
-def _from_frame(name: str, frame: Any, booleans: bool) -> Argument:
+def _from_frame(name: str, frame: Any, **options: bool) -> Argument:
     series = columns_of(frame)
     if not series:
         return Argument(name, np.empty((len(frame), 0)))
     if isinstance(frame, Mapping):
         check_alignment({name: frame})
-        parts = [as_argument(k, v, booleans=booleans) for k, v in _parts(name, frame).items()]
+        parts = [as_argument(k, v, **options) for k, v in _parts(name, frame).items()]
     else:
-        parts = [as_argument(name, _named(v, k), booleans=booleans) for k, v in series]
+        parts = [as_argument(name, _named(v, k), **options) for k, v in series]
     shapes = {label: part.values.shape for (label, _), part in zip(series, parts, strict=True)}
     lengths = {shape[:1] for shape in shapes.values()}
     if len(lengths) > 1 or any(shape[1:] not in ((), (1,)) for shape in shapes.values()):

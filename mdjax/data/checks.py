@@ -78,10 +78,30 @@ def covariate_matrix(value: Any) -> Argument:
     return argument
 
 
-def covariates(support: Support, value: Any, rows: int) -> Any:
+def offset(value: Any, rows: int) -> Any:
+    """A finite offset of shape ``(n,)``."""
+    argument = _per_row(as_argument("offset", value, booleans=False), rows)
+    if argument.concrete:
+        remedy = "An offset must be finite. Leave out the rows that have no exposure."
+        argument.refuse(np.isinf(argument.values), "is infinite", remedy)
+    return argument.values
+
+
+def check_takes_offset(support: Support) -> None:
+    """Refuse an offset for a model that would ignore it."""
+    if not support.offset:
+        raise ValueError(
+            "An offset was given, but no part of this model takes one. Wrap the model in "
+            "ScaleRegression or ProportionalIntensities, or leave the offset out."
+        )
+
+
+def covariates(support: Support, value: Any, rows: int, has_offset: bool = False) -> Any:
     """The covariates of a regression model, or ``None`` for any other."""
     matrix = None if value is None else covariate_matrix(value).values
     if matrix is None or matrix.shape[1] == 0:
+        if has_offset:
+            return np.empty((rows, 0))
         if support.regression:
             raise ValueError(
                 "A regression model needs covariates. Pass covariates=, or data= with a formula "
@@ -91,7 +111,8 @@ def covariates(support: Support, value: Any, rows: int) -> Any:
     if not support.regression:
         raise ValueError(
             "covariates were given, but this is not a regression model. Wrap it in "
-            "ProportionalIntensities or MixtureOfExperts, or leave the covariates out."
+            "ScaleRegression, ProportionalIntensities or MixtureOfExperts, or leave the "
+            "covariates out."
         )
     _check_rows("covariates", len(matrix), rows)
     return matrix
@@ -110,12 +131,15 @@ def check_values(
     y.refuse((values == -np.inf) & ~censored, "is infinite", remedy)
     remedy = "The model has no negative values. Shift the data, or use the GEV transform."
     if support.discrete:
-        remedy = "The support of a discrete model starts at 1, so shift the data."
+        remedy = "A count cannot be negative, so shift the data."
     y.refuse(_negative(values, signed), "is negative", remedy)
     if support.discrete:
         check_counts(y)
         if not atom:
-            remedy = "The support of a discrete model starts at 1, so add 1 to counts from 0."
+            remedy = (
+                "This model starts at 1, as it has no atom at zero. md.fit adds one where the "
+                "data hold zeros, and MixedPoisson is a model of counts from 0."
+            )
             y.refuse((values == 0) & ~censored, "is zero", remedy)
 
 
@@ -127,8 +151,7 @@ def check_counts(argument: Argument) -> None:
     argument.refuse(
         values != np.floor(values),
         "is not a whole number",
-        "The support of a discrete model starts at 1 and holds only whole numbers. Round the "
-        "data, or use a continuous model.",
+        "A discrete model gives only whole numbers. Round the data, or use a continuous model.",
     )
     argument.refuse(
         (values >= _COUNT_LIMIT) & (values < np.inf),
@@ -145,7 +168,7 @@ def check_entry(
     if not entry.concrete:
         return
     values = entry.values
-    entry.refuse(_negative(values, signed), "is negative", "Pass 0 for a row not truncated.")
+    entry.refuse(_negative(values, signed), "is negative", "Pass -inf for a row not truncated.")
     truncated = signed | (values > 0)
     remedy = "A row is seen only because it exceeds its entry, on the same scale as y."
     entry.refuse(truncated & (values > y.values), "is above y", remedy)

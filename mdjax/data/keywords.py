@@ -15,6 +15,7 @@ class RowKeywords(TypedDict, total=False):
     censored: Any
     upper: Any
     entry: Any
+    offset: Any
 
 
 ROW_KEYWORDS = tuple(RowKeywords.__annotations__)

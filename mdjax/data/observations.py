@@ -50,7 +50,8 @@ def observe(support: Support, y: Any, *, atom: bool = False, **rows: Any) -> Obs
     """Check a user's arrays, and bring them to the convention of ``Events``.
 
     Concrete arguments give NumPy arrays, which may share memory with the input and must not be
-    written to. A tracer has only its shape checked. ``atom`` lets discrete data hold exact zeros.
+    written to. A tracer has only its shape checked. ``atom`` says that the model may have mass at
+    zero: discrete data may then hold exact zeros, and an ``entry`` of 0 truncates.
     """
     given = with_defaults(y, rows)
     for name, value in given.items():
@@ -76,14 +77,19 @@ def observe(support: Support, y: Any, *, atom: bool = False, **rows: Any) -> Obs
         open_below = ~signed & (lower == 0) & is_censored & (top < np.inf)
         lower = _open_where(open_below, lower)
     if entries is not None:
-        start = _open_where(~signed & (entries.values == 0), entries.values)
+        start = _entry(signed, entries.values, values.values, atom)
+    offset = given["offset"]
+    if offset is not None:
+        checks.check_takes_offset(support)
+        offset = checks.offset(offset, len(lower))
     return Observations(
         y=lower,
         censored=is_censored if _may_hold(is_censored) else None,
         upper=top if top is not None and _may_hold(is_censored & (top < np.inf)) else None,
         entry=start if start is not None and _may_hold(start > -np.inf) else None,
         weights=checks.weights(given["weights"], len(lower)),
-        covariates=checks.covariates(support, given["covariates"], len(lower)),
+        covariates=checks.covariates(support, given["covariates"], len(lower), offset is not None),
+        offset=offset,
     )
 
 
@@ -136,6 +142,19 @@ def _censoring(y: Argument, flags: Argument | None, upper: Argument | None) -> A
             "upper alone says both, so censored can be left out.",
         )
     return interval
+
+
+def _entry(signed: np.ndarray, entry: Any, y: Any, atom: bool) -> Any:
+    """The points of truncation, with ``-inf`` for a 0 that hides nothing."""
+    idle = ~signed & (entry == 0)
+    if not _may_hold(idle):
+        return entry
+    zero = ~signed & (y == 0)
+    # A fit gives an atom to a model whose data hold zeros.
+    if atom or (isinstance(zero, np.ndarray) and zero.any()):
+        # A zero that was seen in spite of an entry of 0 shows that 0 stands for no truncation.
+        idle = idle & (idle & zero).any()
+    return _open_where(idle, entry)
 
 
 def _may_hold(mask: Any) -> bool:

@@ -1,5 +1,6 @@
 """One view of pandas frames, polars frames and mappings of columns."""
 
+import copy
 import difflib
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -27,11 +28,13 @@ class Table:
                 f"{type(data).__name__}.{hint}"
             )
         self.argument = argument
+        self._kept: np.ndarray | None = None
         pairs = [(str(label), column) for label, column in columns_of(data)]
         self._columns = dict(pairs)
         self._counts = Counter(name for name, _ in pairs)
         self.names = tuple(self._columns)
         self.index = self._shared_index() if isinstance(data, Mapping) else _index_of(data)
+        self._whole_index = self.index
         check_size(argument, self.index)
         if len(self.index) == 0:
             raise ValueError(f"{argument} is empty. Pass at least one row.")
@@ -39,14 +42,24 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
-    def column(self, name: str) -> pd.Series:
-        """A column with nothing missing. Numbers are float64, so that arithmetic cannot wrap."""
+    def take(self, kept: np.ndarray) -> "Table":
+        """The table with only the rows at these positions among those that it was given."""
+        table = copy.copy(self)
+        table._kept, table.index = kept, self._whole_index[kept]
+        return table
+
+    def raw(self, name: str) -> pd.Series:
+        """A column as it stands."""
         if name not in self._columns:
             raise ValueError(no_such_column(name, self.names, self.argument))
         if self._counts[name] > 1:
             raise ValueError(f"{self.argument} has several columns named {name!r}. Rename them.")
         column = _vector(f"{self.argument}[{name!r}]", self._columns[name])
-        series = _as_series(column, self.index).rename(name)
+        return self._series(column).rename(name)
+
+    def column(self, name: str) -> pd.Series:
+        """A column with nothing missing. Numbers are float64, so that arithmetic cannot wrap."""
+        series = self.raw(name)
         missing = np.flatnonzero(series.isna())
         if len(missing):
             others = f", the first of {len(missing):,} such rows" if len(missing) > 1 else ""
@@ -66,11 +79,15 @@ class Table:
             [
                 self.column(entry)
                 if isinstance(entry, str)
-                else _as_series(entry, self.index).rename(position)
+                else self._series(entry).rename(position)
                 for position, entry in enumerate(entries)
             ],
             axis=1,
         )
+
+    def _series(self, column: Any) -> pd.Series:
+        series = _as_series(column, self._whole_index)
+        return series if self._kept is None else series.iloc[self._kept]
 
     def _shared_index(self) -> pd.Index:
         vectors = {name: v for name, v in self._columns.items() if pd.api.types.is_list_like(v)}

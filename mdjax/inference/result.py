@@ -97,7 +97,7 @@ class FitResult(Record):
         """
         if self._data.covariates is None:
             return self.model
-        x = self._data.covariates if new_data is None else self._encoding.design(new_data)
+        x = (self._data if new_data is None else self._encoding.design(new_data)).covariates
         # In raw units an intercept and a slope may cancel by more digits than float32 has.
         with jax.enable_x64(True):
             laws = to_precision(self.model).given(x)

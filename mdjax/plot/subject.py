@@ -7,10 +7,11 @@ import numpy as np
 
 from mdjax._arrays import is_traced
 from mdjax.data import Observations, read
-from mdjax.data.arguments import check_alignment
 from mdjax.data.keywords import ROW_KEYWORDS
+from mdjax.data.new_rows import read_like
 from mdjax.fitting import approximate
 from mdjax.inference.result import FitResult
+from mdjax.models.base.free_parameters import may_have_atom
 from mdjax.models.base.model import Model
 from mdjax.objective.likelihood import for_data
 from mdjax.parameters.structures import check_count
@@ -96,22 +97,11 @@ def subject(source: Any, y: Any, margin: int | str, observations: dict[str, Any]
 
 
 def _new_rows(source: Any, y: Any, observations: dict[str, Any]) -> tuple[Observations, Any]:
-    support, design = model_of(source)._support, None
+    model = model_of(source)
+    support = model._support
+    atom = support.discrete or may_have_atom(model)
     if support.regression and isinstance(source, FitResult):
-        check_alignment({"y": y, **observations, "context": None})
-        observations = dict(observations)
-        given = observations.pop("covariates", observations.get("data"))
-        if given is None or (isinstance(y, str) and "~" in y):
-            raise ValueError(
-                "new rows are encoded as those of the fit were: give y as a column name or as "
-                "values, not as a formula, and the covariates as data= or covariates="
-            )
-        by_name = isinstance(given, str) or (isinstance(given, list) and isinstance(given[0], str))
-        design = source._encoding.design(observations.get("data") if by_name else given)
-        support = support._replace(regression=False)
-    data, encoding = read(support, y, atom=support.discrete, **observations)
-    if design is not None:
-        if len(design) != len(data.y):
-            raise ValueError(f"y has {len(data.y)} rows, but the covariates have {len(design)}")
-        data = data._replace(covariates=design)
+        rows = {name: value for name, value in observations.items() if name != "context"}
+        return read_like(support, source._encoding, y, atom=atom, **rows)
+    data, encoding = read(support, y, atom=atom, **observations)
     return data, encoding.responses

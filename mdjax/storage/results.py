@@ -98,7 +98,12 @@ def _read_data(node: Node, model: Any) -> Observations:
         covariates = column(design, (len(y), size), finite=True)
     elif design.value is not None:
         raise design.invalid("is given, but the model is no regression")
-    return Observations(y, censored, upper, entry, weights, covariates)
+    offset = None
+    if node.value.get("offset") is not None:  # Format 1 has no such field.
+        if not support.offset:
+            raise node.field("offset").invalid("is given, but the model takes none")
+        offset = column(node.field("offset"), y.shape[:1], finite=True)
+    return Observations(y, censored, upper, entry, weights, covariates, offset)
 
 
 def _read_encoding(node: Node, data: Observations, context: Mapping[str, Any] | None) -> Encoding:
@@ -110,7 +115,10 @@ def _read_encoding(node: Node, data: Observations, context: Mapping[str, Any] | 
     needed = data.y[0].size, 0 if data.covariates is None else data.covariates.shape[1]
     if found != needed:
         raise node.invalid(f"names {found} responses and covariates, but the data have {needed}")
-    return encoding
+    in_formula = encoding.recipe is not None and bool(encoding.recipe.offsets)
+    if (in_formula or "offset" in (encoding.keywords or {})) != (data.offset is not None):
+        raise node.invalid("and the data disagree on whether there is an offset")
+    return encoding.knowing(data)
 
 
 def _read_free(node: Node, model: Any, data: Observations) -> dict[str, np.ndarray]:

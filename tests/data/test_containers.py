@@ -84,7 +84,7 @@ def test_a_dict_takes_any_single_column(x):
 def test_a_named_series_is_a_column_of_new_data():
     encoding = read(REGRESSION, "y ~ I(2 * x)", data=FRAME)[1]
     for series in (pd.Series([1, 2], name="x"), pl.Series("x", [1, 2])):
-        assert encoding.design(series).tolist() == [[2], [4]]
+        assert encoding.design(series).covariates.tolist() == [[2], [4]]
 
 
 @pytest.mark.parametrize(

@@ -57,9 +57,9 @@ def test_designs_agree_with_formulaic_and_survive_saving(right):
     new = FRAME.drop(columns="loss").iloc[:, ::-1]
     loaded = reloaded(encoding)
     assert loaded.to_json() == encoding.to_json()
-    assert_array_equal(loaded.design(new), design)
+    assert_array_equal(loaded.design(new).covariates, design)
     for row in (new.iloc[[4]], new.iloc[4], new.iloc[4].to_dict(), [new.iloc[4].to_dict()]):
-        assert_allclose(loaded.design(row), design[[4]], rtol=1e-13)
+        assert_allclose(loaded.design(row).covariates, design[[4]], rtol=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_every_kind_of_frame_gives_the_same(data):
     right = "kind + C(zone) + open + I(count**9)"
     expected, encoding = encode(right)
     assert_array_equal(encode(right, data)[0], expected)
-    assert_array_equal(encoding.design(data), expected)
+    assert_array_equal(encoding.design(data).covariates, expected)
     assert_array_equal(read(PLAIN, "loss", data=data)[0].y, COLUMNS["loss"])
 
 
@@ -98,7 +98,7 @@ def test_the_intercept_is_the_models_own():
         assert encode(right)[1].covariates == ("kind[T.b]", "kind[T.c]")
     observations, encoding = read(PLAIN, "loss ~ 1", data=FRAME)
     assert observations.covariates is None
-    assert reloaded(encoding).design(FRAME).shape == (30, 0)
+    assert reloaded(encoding).design(FRAME).covariates.shape == (30, 0)
 
 
 def test_a_dot_leaves_out_the_columns_with_another_role():
@@ -113,13 +113,13 @@ def test_awkward_column_names():
     design, encoding = encode(right, data)
     expected = [a, np.log(a), (b - b.mean()) / b.std(ddof=1), np.exp(b), 10**a, a**3]
     assert_allclose(design.T, expected)
-    assert_array_equal(reloaded(encoding).design(data), design)
+    assert_array_equal(reloaded(encoding).design(data).covariates, design)
 
 
 def test_new_rows_compare_in_the_training_order():
     data = FRAME.astype({"kind": pd.CategoricalDtype(["c", "b", "a"], ordered=True)})
     encoding = reloaded(encode("I(kind > 'b')", data)[1])
-    assert encoding.design({"kind": ["a", "c"]}).tolist() == [[1], [0]]
+    assert encoding.design({"kind": ["a", "c"]}).covariates.tolist() == [[1], [0]]
 
 
 def test_covariates_without_a_formula():
@@ -128,11 +128,11 @@ def test_covariates_without_a_formula():
     _, by_frame = read(REGRESSION, FRAME.loss, covariates=x)
     _, by_name = read(REGRESSION, "loss", data=FRAME, covariates=x.columns)
     assert (by_position.responses, by_position.covariates) == (("y",), ("x0", "x1"))
-    assert_array_equal(by_position.design(x), x)
+    assert_array_equal(by_position.design(x).covariates, x)
     for encoding in map(reloaded, (by_frame, by_name)):
         assert (encoding.responses, encoding.covariates) == (("loss",), ("age", "zone"))
-        assert_array_equal(encoding.design(FRAME.iloc[:, ::-1]), x)
-        assert encoding.design([40, 1]).tolist() == [[40, 1]]
+        assert_array_equal(encoding.design(FRAME.iloc[:, ::-1]).covariates, x)
+        assert encoding.design([40, 1]).covariates.tolist() == [[40, 1]]
         with pytest.raises(ValueError, match="one column for each"):
             encoding.design(np.ones((2, 3)))
 
@@ -162,7 +162,7 @@ def spoilt(name, value, dtype=object):
         ("loss ~ C(x)", {"loss": 1, "x": range(2000)}, "2,000 categories"),
         ("loss ~ age", FRAME.rename(columns={"zone": "age"}), "several columns named 'age'"),
         ("loss ~ age +* 2", FRAME, "cannot be read"),
-        ("loss ~ age | zone", FRAME, "cannot be read"),
+        ("loss | zone ~ age", FRAME, "needs its responses"),
         ("~ age", FRAME, "needs its responses"),
         ("loss ~ age", FRAME[:0], "empty"),
         ("loss ~ age", {"loss": [1, 2], "age": [1]}, "differ in length"),
@@ -211,8 +211,8 @@ def test_a_users_names_must_be_given_again():
     context = {"log": np.sqrt, "np": np}
     design, encoding = encode("log(age) + np.log(age)", context=context)
     assert_array_equal(design[:, 0], np.sqrt(COLUMNS["age"]))
-    assert_array_equal(encoding.design(FRAME), design)
-    assert_array_equal(reloaded(encoding, {"log": np.sqrt}).design(FRAME), design)
+    assert_array_equal(encoding.design(FRAME).covariates, design)
+    assert_array_equal(reloaded(encoding, {"log": np.sqrt}).design(FRAME).covariates, design)
     for absent in (None, {}):
         with pytest.raises(ValueError, match="your own 'log'"):
             reloaded(encoding, absent).design(FRAME)
@@ -220,7 +220,7 @@ def test_a_users_names_must_be_given_again():
 
 def test_a_formula_off_the_list_runs_only_when_trusted():
     design, encoding = encode("kind.str.upper()")
-    assert_array_equal(reloaded(encoding, {}).design(FRAME), design)
+    assert_array_equal(reloaded(encoding, {}).design(FRAME).covariates, design)
     with pytest.raises(ValueError, match="If you trust the file"):
         reloaded(reloaded(encoding, {})).design(FRAME)
 
@@ -231,7 +231,7 @@ def test_state_that_is_not_plain_data_does_not_stop_saving():
         return x - _state.setdefault("by", np.poly1d([x.min()]))(0)
 
     design, encoding = encode("shift(age)", context={"shift": shift})
-    assert_array_equal(encoding.design(FRAME[:2]), design[:2])
+    assert_array_equal(encoding.design(FRAME[:2]).covariates, design[:2])
     with pytest.raises(ValueError, match="was not saved"):
         reloaded(encoding, {"shift": shift}).design(FRAME)
 
@@ -262,7 +262,7 @@ def test_the_allow_list_refuses_everything_else(code, capsys):
 def test_quotes_in_a_literal_stay_text():
     data = FRAME.assign(kind=['6" pipe', "it's", "`c`"] * 10)
     design, encoding = encode("center(kind == '6\" pipe')", data)
-    assert_allclose(reloaded(encoding).design(data[:2]), [[2 / 3], [-1 / 3]])
+    assert_allclose(reloaded(encoding).design(data[:2]).covariates, [[2 / 3], [-1 / 3]])
     assert_allclose(design[:2], [[2 / 3], [-1 / 3]])
 
 

@@ -17,6 +17,8 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, C
 
+from mdjax.data.arguments import row_number
+
 _STRING_OR_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _ALIAS = re.compile(r"\b_quoted_((?:[0-9a-f]{2})*)_\b")
 
@@ -40,7 +42,8 @@ def _categories(data: Any, *arguments: Any, levels: Any = None, **keywords: Any)
     if levels is not None:
         data = pd.Series(data)
         for row in np.flatnonzero(~data.isin(levels)):
-            raise ValueError(f"{data.tolist()[row]!r} at row {row} is not among the levels")
+            value = data.tolist()[row]
+            raise ValueError(f"{value!r} at row {row_number(row)} is not among the levels")
         data = pd.Categorical(data.astype(object), categories=levels)
     return C(data, *arguments, **keywords)
 
@@ -105,6 +108,12 @@ class Expression(ast.NodeTransformer):
     def allowed(self) -> bool:
         """Whether it holds only columns, literals, operators and the listed functions."""
         return not self.borrowed and not self.unknown and self._allows(self._tree.body)
+
+    @property
+    def learns(self) -> bool:
+        """Whether it calls one of formulaic's transforms that keep state."""
+        functions = (_BUILT_IN.get(_dotted(node)) for node in ast.walk(self._tree))
+        return any(hasattr(function, "__is_stateful_transform__") for function in functions)
 
     def evaluate(self, columns: Mapping[str, Any], state: dict[int, Any]) -> Any:
         """Its value. Transforms such as ``center`` fill ``state`` once, and then reuse it."""

@@ -10,7 +10,7 @@ import pandas as pd
 from formulaic import FactorValues
 
 from mdjax._containers import DURATIONS
-from mdjax.data.arguments import Argument, as_argument, check_alignment
+from mdjax.data.arguments import Argument, as_argument, check_alignment, row_number
 from mdjax.data.formulas.expressions import Expression, holds_times
 
 MAX_LEVELS = 1000
@@ -57,6 +57,23 @@ def reuse(factor: Factor, expression: Expression, columns: Columns, index: Any) 
     return _checked(factor, evaluate(factor.label, expression, columns, state, index))
 
 
+def learn_response(
+    label: str, code: str, expression: Expression, columns: Columns, index: Any
+) -> Any:
+    """As ``learn``, for a response, whose values are checked with the rest of ``y``."""
+    state: dict[int, Any] = {}
+    value = evaluate(label, expression, columns, state, index)
+    factor = Factor(label, code, None, state)
+    if not expression.allowed:
+        factor = factor._replace(rowwise=_is_rowwise(factor, expression, columns, index, value))
+    return factor, value
+
+
+def reuse_response(factor: Factor, expression: Expression, columns: Columns, index: Any) -> Any:
+    """A response's values on new rows."""
+    return evaluate(factor.label, expression, columns, copy.deepcopy(factor.state or {}), index)
+
+
 def evaluate(
     label: str, expression: Expression, columns: Columns, state: dict[int, Any], index: Any
 ) -> Any:
@@ -95,13 +112,14 @@ def as_categories(label: str, values: Any, levels: tuple[Level, ...]) -> pd.Cate
     """Values as an ordered categorical with exactly these levels."""
     codes, found = pd.factorize(pd.Series(values))
     for row in np.flatnonzero(codes < 0):
-        raise ValueError(f"{label} is missing at row {row}. Give every row a category.")
+        raise ValueError(f"{label} is missing at row {row_number(row)}. Give every row a category.")
     positions = {level: position for position, level in enumerate(levels)}
     recoded = np.array([positions.get(as_level(value), -1) for value in found])[codes]
     for row in np.flatnonzero(recoded < 0):
         raise ValueError(
-            f"{label} has the category {as_level(found[codes[row]])!r} at row {row}, which was "
-            f"not seen in training. The known ones are {list(levels[:_LEVELS_SHOWN])}"
+            f"{label} has the category {as_level(found[codes[row]])!r} at row "
+            f"{row_number(row)}, which was not seen in training. The known ones are "
+            f"{list(levels[:_LEVELS_SHOWN])}"
             f"{' and more' * (len(levels) > _LEVELS_SHOWN)}."
         )
     return pd.Categorical.from_codes(recoded, pd.Index(levels, dtype=object), ordered=True)
@@ -152,8 +170,9 @@ def _refuse_numbers_as_text(name: str, column: pd.Series) -> None:
     if numeric.mean() > 0.5:
         row = int(np.argmin(numeric))
         raise TypeError(
-            f"Column {name!r} holds numbers as text ({column.iloc[row]!r} at row {row}). Convert "
-            f"it, as with pandas.to_numeric, or write C({name}) if these are categories."
+            f"Column {name!r} holds numbers as text ({column.iloc[row]!r} at row "
+            f"{row_number(row)}). Convert it, as with pandas.to_numeric, or write C({name}) if "
+            "these are categories."
         )
 
 

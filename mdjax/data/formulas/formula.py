@@ -1,24 +1,24 @@
-"""Formulas. formulaic parses them, and expands categories and interactions into columns."""
+"""A formula's two sides on rows. formulaic expands categories and interactions into columns."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser, types
+from formulaic.parser import types
 from jaxtyping import Float
 
 from mdjax.data.arguments import Argument, as_argument
 from mdjax.data.checks import covariate_matrix
 from mdjax.data.formulas import factors
-from mdjax.data.formulas.expressions import Expression, alias, with_aliases, without_aliases
+from mdjax.data.formulas.expressions import Expression
 from mdjax.data.formulas.factors import Factor, Level
-from mdjax.data.table import Table, no_such_column
+from mdjax.data.formulas.parsing import Formula
+from mdjax.data.table import Table
 
-# The label and the code of each factor in a term.
-_Term = list[tuple[str, str]]
+_Positions = tuple[tuple[int, ...], ...]
 
 
 class Source(NamedTuple):
@@ -36,49 +36,96 @@ class Source(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """All that is needed to build the right-hand side of a formula again.
+    """All that is needed to build one side of a formula again.
 
     Attributes:
         sources: The columns that it reads.
         factors: Its distinct factors.
         terms: For each term but the intercept, the positions of its factors.
         borrowed: The names that it takes from the user's context.
+        parts: For a formula with bars, the positions of each part's terms.
+        offsets: The positions of the factors that are offsets.
     """
 
     sources: tuple[Source, ...]
     factors: tuple[Factor, ...]
     terms: tuple[tuple[int, ...], ...]
     borrowed: tuple[str, ...]
+    parts: _Positions | None = None
+    offsets: tuple[int, ...] = ()
 
 
-def read_formula(
-    text: str, table: Table, context: Mapping[str, Any], reserved: Collection[str]
-) -> tuple[Argument, Argument, Recipe]:
-    """The responses and covariates of a formula. A dot stands for no ``reserved`` column."""
-    left, _ = _parse(text, table.names)
-    responses = [(label, _resolve(code, table, context)) for ((label, code),) in left]
-    taken = {*reserved, *(name for _, response in responses for name in response.columns)}
-    _, right = _parse(text, [name for name in table.names if name not in taken])
+class RightSide(NamedTuple):
+    """The covariates, the positions of each part's columns if there are bars, and the offset."""
 
-    codes = dict(factor for term in right for factor in term)
-    expressions = {label: _resolve(code, table, context) for label, code in codes.items()}
-    columns = _columns(table, expressions.values())
-    learnt = [
-        factors.learn(label, codes[label], expression, columns, table.index)
-        for label, expression in expressions.items()
-    ]
+    covariates: Argument
+    parts: _Positions | None
+    offset: Float[np.ndarray, " n"] | None
+
+
+def learn_responses(formula: Formula, table: Table) -> tuple[Recipe, Argument]:
+    """The left side of a formula on the training rows."""
+    recipe, values = _learn(formula, formula.responses, table, factors.learn_response)
+    return recipe, _responses(recipe, values)
+
+
+def learn_design(formula: Formula, table: Table) -> tuple[Recipe, RightSide]:
+    """The right side of a formula on the training rows."""
+    terms = list(dict.fromkeys(term for part in formula.parts for term in part))
+    labels = list(dict.fromkeys([*(label for term in terms for label in term), *formula.offsets]))
+    recipe, values = _learn(formula, labels, table, factors.learn)
+    parts = tuple(tuple(map(terms.index, part)) for part in formula.parts)
+    recipe = recipe._replace(
+        terms=tuple(tuple(map(labels.index, term)) for term in terms),
+        parts=parts if len(parts) > 1 else None,
+        offsets=tuple(map(labels.index, formula.offsets)),
+    )
+    return recipe, _right_side(recipe, values, len(table))
+
+
+def rebuild_responses(recipe: Recipe, table: Table, context: Mapping[str, Any] | None) -> Argument:
+    """The left side on new rows."""
+    return _responses(recipe, _rebuild(recipe, table, context, factors.reuse_response))
+
+
+def rebuild_design(recipe: Recipe, table: Table, context: Mapping[str, Any] | None) -> RightSide:
+    """The right side on new rows."""
+    return _right_side(recipe, _rebuild(recipe, table, context, factors.reuse), len(table))
+
+
+def recover_responses(labels: Sequence[str], table: Table) -> Recipe | None:
+    """The left side from its labels, all that format 1 keeps, if it can have learnt nothing."""
+    codes = [f"Q({label!r})" if label in table.names else label for label in labels]
+    try:
+        expressions = [Expression(code, table.names, {}) for code in codes]
+    except (SyntaxError, RecursionError):
+        return None
+    if not all(e.allowed and e.columns and not e.learns for e in expressions):
+        return None
+    names = dict.fromkeys(name for e in expressions for name in e.columns)
+    found = tuple(Factor(label, code, None, {}) for label, code in zip(labels, codes, strict=True))
+    return Recipe(tuple(Source(name, False, None) for name in names), found, (), ())
+
+
+def _learn(
+    formula: Formula, labels: list[str], table: Table, learn: Any
+) -> tuple[Recipe, list[Any]]:
+    expressions = [formula.factors[label][1] for label in labels]
+    columns = {name: table.column(name) for e in expressions for name in e.columns}
+    learnt = [learn(label, *formula.factors[label], columns, table.index) for label in labels]
     recipe = Recipe(
         sources=tuple(map(_describe, columns.values())),
         factors=tuple(factor for factor, _ in learnt),
-        terms=tuple(tuple(list(codes).index(label) for label, _ in term) for term in right),
-        borrowed=tuple(sorted({name for e in expressions.values() for name in e.borrowed})),
+        terms=(),
+        borrowed=tuple(sorted({name for e in expressions for name in e.borrowed})),
     )
-    y = _responses(responses, table)
-    return y, _expand(recipe, [value for _, value in learnt], len(table)), recipe
+    return recipe, [value for _, value in learnt]
 
 
-def rebuild(recipe: Recipe, table: Table, context: Mapping[str, Any] | None) -> Argument:
-    """The covariates of new rows. With no ``context``, only allowed expressions are run."""
+def _rebuild(
+    recipe: Recipe, table: Table, context: Mapping[str, Any] | None, reuse: Any
+) -> list[Any]:
+    """The factors' values on new rows. With no ``context``, only allowed expressions are run."""
     names = [source.name for source in recipe.sources]
     for name in recipe.borrowed:
         if name not in (context or {}):
@@ -89,52 +136,10 @@ def rebuild(recipe: Recipe, table: Table, context: Mapping[str, Any] | None) -> 
     borrowed = {name: (context or {})[name] for name in recipe.borrowed}
     expressions = [_reopen(f, names, borrowed, context is not None) for f in recipe.factors]
     columns = {source.name: _conform(source, table) for source in recipe.sources}
-    values = [
-        factors.reuse(factor, expression, columns, table.index)
+    return [
+        reuse(factor, expression, columns, table.index)
         for factor, expression in zip(recipe.factors, expressions, strict=True)
     ]
-    return _expand(recipe, values, len(table))
-
-
-def _parse(text: str, columns: Iterable[str]) -> tuple[list[_Term], list[_Term]]:
-    """The terms on each side, without the intercept: the model has its own, whatever is written."""
-    parser = DefaultFormulaParser(feature_flags={"twosided"})
-    available = {"__formulaic_variables_available__": [alias(name) for name in columns]}
-    try:
-        parsed: Any = parser.get_terms(with_aliases(text), context=available)
-    except (FormulaicError, SyntaxError) as error:
-        reason = without_aliases(str(error).splitlines()[0])
-        raise ValueError(f"The formula {text!r} cannot be read: {reason}") from error
-    left, right = (
-        [[_factor(text, f) for f in term.factors] for term in side if str(term) != "1"]
-        for side in (getattr(parsed, "lhs", ()), getattr(parsed, "rhs", ()))
-    )
-    if not left or any(len(term) > 1 for term in left):
-        raise ValueError(
-            f"The formula {text!r} needs its responses left of '~', as in 'y ~ x' or "
-            "'a + b ~ x'. Put arithmetic inside I(), as in 'I(a * b) ~ x'."
-        )
-    return left, sorted(right, key=len)
-
-
-def _factor(text: str, factor: types.Factor) -> tuple[str, str]:
-    if factor.eval_method is types.Factor.EvalMethod.LITERAL:
-        raise ValueError(f"The formula {text!r} has a bare {factor.expr}. Put arithmetic in I().")
-    if factor.eval_method is types.Factor.EvalMethod.LOOKUP:
-        name = without_aliases(factor.expr, quote="")
-        # formulaic would take a factor labelled 1 for the intercept.
-        return "`1`" if name == "1" else name, f"Q({name!r})"
-    return without_aliases(factor.expr), without_aliases(factor.expr)
-
-
-def _resolve(code: str, table: Table, context: Mapping[str, Any]) -> Expression:
-    expression = Expression(code, table.names, context)
-    for name in expression.unknown:
-        raise ValueError(
-            f"{no_such_column(name, table.names, table.argument)} A function or value of your "
-            "own goes in context=."
-        )
-    return expression
 
 
 def _reopen(
@@ -163,16 +168,9 @@ def _reopen(
     return expression
 
 
-def _columns(table: Table, expressions: Iterable[Expression]) -> dict[str, pd.Series]:
-    names = dict.fromkeys(name for expression in expressions for name in expression.columns)
-    return {name: table.column(name) for name in names}
-
-
-def _responses(responses: list[tuple[str, Expression]], table: Table) -> Argument:
-    columns = _columns(table, (expression for _, expression in responses))
+def _responses(recipe: Recipe, values: list[Any]) -> Argument:
     frame = {}
-    for label, expression in responses:
-        value = np.asarray(factors.evaluate(label, expression, columns, {}, table.index))
+    for (label, *_), value in zip(recipe.factors, map(np.asarray, values), strict=True):
         if value.ndim != 1:
             raise ValueError(f"The response {label} must be one column of numbers.")
         if value.dtype.kind == "f":
@@ -199,13 +197,34 @@ def _conform(source: Source, table: Table) -> pd.Series:
     return pd.Series(values, index=table.index, name=source.name)
 
 
-def _expand(recipe: Recipe, values: list[Any], rows: int) -> Argument:
+def _right_side(recipe: Recipe, values: list[Any], rows: int) -> RightSide:
+    offset = None
+    for position in recipe.offsets:
+        factor, value = recipe.factors[position], values[position]
+        if factor.levels is not None or np.ndim(value) != 1:
+            raise ValueError(f"{factor.label} must be one column of numbers.")
+        offset = np.asarray(value, dtype=float) + (0 if offset is None else offset)
+    if recipe.parts is None:
+        return RightSide(_expand(recipe, recipe.terms, values, rows), None, offset)
+    coded = [
+        _expand(recipe, [recipe.terms[j] for j in part], values, rows) for part in recipe.parts
+    ]
+    union = {name: part.values[:, j] for part in coded for j, name in enumerate(part.columns)}
+    names = tuple(union)
+    matrix = np.column_stack([np.empty((rows, 0)), *union.values()])
+    parts = tuple(tuple(map(names.index, part.columns)) for part in coded)
+    return RightSide(Argument("covariates", matrix, names), parts, offset)
+
+
+def _expand(
+    recipe: Recipe, chosen: Iterable[tuple[int, ...]], values: list[Any], rows: int
+) -> Argument:
     """Code the categories and multiply out the interactions, beside an intercept that is cut."""
     labels = [factor.label for factor in recipe.factors]
     terms = [types.Term([types.Factor("1", eval_method="literal")])]
     terms += [
         types.Term([types.Factor(labels[position], eval_method="lookup") for position in term])
-        for term in recipe.terms
+        for term in chosen
     ]
     spec = ModelSpec(formula=SimpleFormula(terms), output="numpy", na_action="ignore")  # type: ignore[arg-type]
     try:

@@ -21,6 +21,8 @@ def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
         ],
         "terms": [list(term) for term in recipe.terms],
         "borrowed": list(recipe.borrowed),
+        "parts": None if recipe.parts is None else [list(part) for part in recipe.parts],
+        "offsets": list(recipe.offsets),
     }
 
 
@@ -40,10 +42,18 @@ def recipe_from_json(stored: Any) -> Recipe:
         )
         for f in stored["factors"]
     )
-    terms = tuple(tuple(_typed(position, int) for position in term) for term in stored["terms"])
-    if any(not 0 <= position < len(factors) for term in terms for position in term):
-        raise ValueError("a term refers to a factor that is not there")
-    return Recipe(sources, factors, terms, tuple(_typed(name, str) for name in stored["borrowed"]))
+    terms = tuple(_positions(term, factors) for term in stored["terms"])
+    borrowed = tuple(_typed(name, str) for name in stored["borrowed"])
+    # Format 1 has neither parts nor offsets.
+    parts, offsets = stored.get("parts"), _positions(stored.get("offsets", []), factors)
+    parts = None if parts is None else tuple(_positions(part, terms) for part in parts)
+    return Recipe(sources, factors, terms, borrowed, parts, offsets)
+
+
+def _positions(stored: Any, among: tuple[Any, ...]) -> tuple[int, ...]:
+    if any(not 0 <= _typed(position, int) < len(among) for position in stored):
+        raise ValueError("it refers to a factor or a term that is not there")
+    return tuple(stored)
 
 
 def _typed(value: Any, kind: Any) -> Any:
