@@ -59,7 +59,8 @@ class Prior(eqx.Module):
 
     def cost(self, space: Space, values: Values) -> Array:
         found = quantities(space, values)
-        return sum(jnp.sum(self.precisions[term] * z**2) for term, z in found.items()) / 2 + 0.0
+        squares = (jnp.sum(self.precisions[term] * z**2) for term, z in found.items())
+        return sum(squares, jnp.zeros(())) / 2
 
 
 def usual_prior(space: Space) -> Prior:

@@ -1,0 +1,1 @@
+"""Choosing the model as well as its parameters."""
