@@ -29,3 +29,12 @@ def pytest_configure(config):
     if getattr(config.option, "numprocesses", None) and not hasattr(config, "workerinput"):
         with warnings.catch_warnings(action="ignore"):
             import arviz  # noqa: F401
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the tests whose names start with a line of ``quick.txt``."""
+    starts = tuple(Path(__file__).with_name("quick.txt").read_text().split())
+    for item in items:
+        if item.nodeid.startswith(starts):
+            item.add_marker("quick")
