@@ -6,6 +6,7 @@
 | gate | the same on each phase's logit, less the mean over the phases |
 | start | the logarithms of the starting probabilities at the mean covariates, less their mean |
 | matrix | the log rates of the phases, and the log shares of their ways out, less their means |
+| level | the mean log rate, under a transform whose own scale leaves the rates without a unit |
 | floor | the log chances of an atom and of a repeated step, which keeps every value possible |
 | shape | a shape parameter's distance from its usual value |
 """
@@ -42,6 +43,7 @@ RULES = {
     "gate": Rule(0.7, 2.0, True),
     "start": Rule(1.5, None, False),
     "matrix": Rule(1.0, 5.0, False),
+    "level": Rule(1.0, None, True),
     "floor": Rule(2.5, None, False),
     "shape": Rule(1.5, None, True),
     "weights": Rule(1.0, None, False),
@@ -78,7 +80,20 @@ def quantities(space: Space, values: Values) -> dict[str, Array]:
         found.update(
             _of_rows(name, p, value) if isinstance(p, Rows) else _of_numbers(space, name, value)
         )
-    return found
+    return found | dict(_levels(space, values))
+
+
+def _levels(space: Space, values: Values) -> Iterator[tuple[str, Array]]:
+    """Without this, a power tail could run off to its exponential limit."""
+    scales = [transform._scale_parameters for transform in space.template._transforms()]
+    for name, p in space.counted.items():
+        if p.kind == "rates" and scales and scales[p.variable] and "S" not in scales[p.variable]:
+            unit, used = space.time_units(space.template._with(values))[name], p.free.any(1)
+            logs = _log(-jnp.diagonal(values[name]) / unit, used)
+            yield (
+                f"level {name}",
+                jnp.where(p.free[0].any(), logs.sum() / jnp.maximum(used.sum(), 1), 0),
+            )
 
 
 def _of_numbers(space: Space, name: str, value: Array) -> Iterator[tuple[str, Array]]:

@@ -86,6 +86,9 @@ class Problem(eqx.Module):
             value, gradient = value - cost, jax.tree.map(jnp.subtract, gradient, extra)
         (slope,) = pull(gradient)
         sound = jnp.isfinite(value + slope.sum())
+        # Beside rates this large, times round to zero, and the likelihood comes out too high.
+        for leaf in jax.tree.leaves(model):
+            sound &= jnp.all(jnp.abs(leaf) < jnp.finfo(leaf.dtype).max ** 0.85)
         value, slope = jnp.where(sound, value, -jnp.inf), jnp.where(sound, slope, 0)
         return Evaluation(value, slope, statistics, jnp.isnan(likelihood))
 
