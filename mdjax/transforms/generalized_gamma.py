@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from mdjax._arrays import as_float, replace, with_value
+from mdjax._arrays import as_float, replace
 from mdjax.transforms.base import Transform
 from mdjax.transforms.elementary import safe_exp
 from mdjax.transforms.log_gamma import Logs, invert, log_hazards, log_peak
@@ -44,10 +44,6 @@ class GeneralizedGamma(Transform):
         """`log_hazards` and ``log(y / scale)``, with a stand-in at the ends of the support."""
         y = jnp.where((y == 0) | (y == jnp.inf), 1, y)
         gap = jnp.log(y) - jnp.log(self.scale)
-        # The ratio keeps more digits, where it is a float.
-        gap = with_value(
-            gap, lax.stop_gradient(jnp.where(abs(gap) < 80, jnp.log(y / self.scale), gap))
-        )
         return log_hazards(gap / self.sigma, as_float(self.q)), gap
 
     def to_time(self, y: Any) -> Array:
@@ -55,14 +51,13 @@ class GeneralizedGamma(Transform):
         return _exp_inside(self._logs(y)[0].time, y)
 
     def log_intensity(self, y: ArrayLike) -> Array:
-        y, q = as_float(y), self.q
+        y, q = as_float(y), lax.stop_gradient(as_float(self.q))
         logs, gap = self._logs(y)
         # For q > 0 the intensity is a power of y at either end.
         power = jnp.where(q > 0, jnp.where(y == 0, q * self.sigma - 1, q - self.sigma), -1)
-        steep = jnp.where(power == 0, q, 1)
-        level = jnp.where(y == 0, log_peak(steep) + 1 / steep**2, -jnp.log(steep))
+        level = jnp.where(y == 0, log_peak(q) + 1 / (q * q), -jnp.log(q))
         end = jnp.where(power == 0, level, jnp.where(power > 0, jnp.inf, -jnp.inf))
-        value = jnp.where((y == 0) | (y == jnp.inf), lax.stop_gradient(end), logs.hazard - gap)
+        value = jnp.where((y == 0) | (y == jnp.inf), end, logs.hazard - gap)
         return value - jnp.log(self.sigma) - jnp.log(self.scale)
 
     def from_time(self, time: ArrayLike) -> Array:

@@ -19,7 +19,7 @@ from jaxtyping import Array
 from mdjax._arrays import as_float
 
 # The series serves x < min(1 + a, _REACH). The integral ends at exp(-_DEPTH) of its first value.
-_TERMS, _REACH, _DEPTH = 24, 4.0, 32.0
+_TERMS, _REACH, _DEPTH = 24, 4.0, 33.0
 _NEWTON_STEPS = 6
 # Stirling's series (DLMF 5.11.1) holds to the last digit from this argument on.
 _LARGE = 9
@@ -41,7 +41,7 @@ def log_hazards(w: Array, q: Array) -> Logs:
 
 @log_hazards.defjvp
 def _log_hazards_jvp(primals: tuple, tangents: tuple) -> tuple[Logs, Logs]:
-    logs, by_w, by_q = _with_slopes(*primals)
+    logs, by_w, by_q = _evaluate(*primals)
     return logs, jax.tree.map(lambda a, b: a * tangents[0] + b * tangents[1], by_w, by_q)
 
 
@@ -54,7 +54,7 @@ def invert(log_time: Array, q: Array) -> Array:
 @invert.defjvp
 def _invert_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     w = invert(*primals)
-    _, by_w, by_q = _with_slopes(w, primals[1])
+    _, by_w, by_q = _evaluate(w, primals[1])
     return w, tangents[0] * (1 / by_w.time) - tangents[1] * (by_q.time / by_w.time)
 
 
@@ -71,91 +71,113 @@ def log_peak(q: Array) -> Array:
     return jnp.where(near, -math.log(2 * math.pi) / 2 - error, far)
 
 
+class _Fall(NamedTuple):
+    """How far the log-density lies below its peak, with its derivatives, and ``exp(q w)``."""
+
+    depth: Array
+    by_w: Array
+    by_q: Array
+    growth: Array
+
+
+def _fall(w: Array, q: Array) -> _Fall:
+    z = q * w
+    flat = jnp.abs(q) < jnp.finfo(q.dtype).eps ** 1.5
+    growth, small = jnp.exp(z), flat | (jnp.abs(z) < 0.25)
+    near, inverse = jnp.where(small, w, 0), jnp.where(small, 0, 1 / jnp.where(flat, 1, q))
+    # Near zero, one series gives all three. It is that of the derivative of (e^z - 1 - z) / z^2.
+    u = q * near
+    third = _horner([(n - 2) / math.factorial(n) for n in range(3, 13)], u)
+    second = (1 - u * third) / (2 - u)
+    by_w = (growth - 1) * inverse + near * (1 + u * second)
+    depth = (growth - 1 - z) * inverse * inverse + near * near * second
+    return _Fall(depth, by_w, (w * by_w - 2 * depth) * inverse + near * near * near * third, growth)
+
+
 @jax.jit
-def _with_slopes(w: Array, q: Array) -> tuple[Logs, Logs, Logs]:
-    """Both partial derivatives in one forward pass, so that reverse mode stores no nodes."""
-    w = jnp.broadcast_to(w, jnp.broadcast_shapes(w.shape, q.shape))
-
-    def along_w(q: Array) -> tuple[Logs, Logs]:
-        return jax.jvp(lambda w: _evaluate(w, q)[0], (w,), (jnp.ones_like(w),))
-
-    logs, by_q, by_w = jax.jvp(along_w, (q,), (jnp.ones_like(q),), has_aux=True)
-    return logs, by_w, by_q
-
-
-@jax.jit
-def _evaluate(w: Array, q: Array) -> tuple[Logs, Array]:
-    """`log_hazards`, and ``log(d log t / dw)``, which their difference would lose."""
+def _evaluate(w: Array, q: Array) -> tuple[Logs, Logs, Logs]:
+    """`log_hazards` and its derivatives in ``w`` and ``q``, which share their nodes."""
     info = jnp.finfo(w.dtype)
     # Past this exponent, the hazard and the log-density are multiples of exp(q w).
     edge = 12 - math.log(info.eps)
     beyond = q * w > edge
-    excess = jnp.where(beyond, q * w - edge, 0)
-    w = jnp.where(beyond, edge / jnp.where(beyond, q, 1), w)
+    inner = jnp.where(beyond, edge * (1 / jnp.where(q * q < info.tiny**0.5, 1, q)), w)
+    shift = jnp.where(beyond, w - inner, 0)
+    excess = q * shift
 
-    z = q * w
-    growth, small = jnp.exp(z), jnp.abs(z) < 0.4
-    near, divisor = jnp.where(small, w, 0), jnp.where(small, 1, q)
-    bend = near * _remainder(q * near)
-    drop = jnp.where(small, near * bend, (growth - 1 - z) / divisor / divisor)
-    slope = jnp.where(small, near + q * near * bend, (growth - 1) / divisor)
-    upper, log_ratio = _tail_ratio(slope, growth, q)
+    fall = _fall(inner, q)
+    upper, ratio, ratio_w, ratio_q = _tail_ratio(inner, q, fall)
+    peak, peak_q = jax.jvp(log_peak, (q,), (jnp.ones_like(q),))
+    density, density_q, log_ratio = peak - fall.depth, peak_q - fall.by_q, jnp.log(ratio)
+    tail, tail_w, tail_q = density + log_ratio, 1 / ratio, density_q + ratio_q
 
-    log_density = log_peak(q) - drop
-    log_tail = log_density + log_ratio
-    lost = excess + jnp.log1p(lax.stop_gradient(drop)) > 0.8 * math.log(info.max)
+    faint = tail < math.log(info.eps)
+    mass = jnp.exp(jnp.where(faint, -1, tail))
+    time = jnp.where(upper, -tail, -jnp.log1p(-mass))
+    log_time, odds, share = jnp.log(time), mass / (1 - mass), 1 / time
+    lost = excess > 0.75 * math.log(info.max) - edge
     stretch = jnp.exp(jnp.where(lost, 0, excess))
-    faint = log_tail < math.log(info.eps)
-    tail = jnp.exp(jnp.where(faint, -1, log_tail))
-    time = jnp.where(upper, -log_tail, -jnp.log1p(-tail))
-    log_time = jnp.log(time)
-    left = Logs(
-        jnp.where(faint, log_tail * stretch, log_time),
-        jnp.where(faint, log_density * stretch, log_density + time),
-    )
+
+    def choose(right: Array, left: Array, far_left: Array, limit: float = 0) -> Array:
+        far_left = jnp.where(lost, limit, far_left * stretch)
+        return jnp.where(upper, right, jnp.where(faint, far_left, left))
+
     logs = Logs(
-        jnp.where(upper, log_time + excess, jnp.where(lost, -jnp.inf, left.time)),
-        jnp.where(upper, excess - log_ratio, jnp.where(lost, -jnp.inf, left.hazard)),
+        choose(log_time + excess, log_time, tail, -math.inf),
+        choose(excess - log_ratio, density + time, density, -math.inf),
     )
-    rest = jnp.where(upper, -log_time, jnp.where(faint, excess, log_tail + time - log_time))
-    return logs, rest - log_ratio
+    by_w = Logs(
+        choose(share * tail_w, share * odds * tail_w, tail_w),
+        choose(-ratio_w, odds * tail_w - fall.by_w, -fall.by_w),
+    )
+    by_q = Logs(
+        choose(shift - share * tail_q, share * odds * tail_q, tail_q + shift * tail),
+        choose(shift - ratio_q, density_q + odds * tail_q, density_q + shift * density),
+    )
+    return logs, by_w, by_q
 
 
-def _tail_ratio(slope: Array, growth: Array, q: Array) -> tuple[Array, Array]:
-    """Whether the tail taken is the upper one, and the logarithm of its mass over the density.
+def _tail_ratio(w: Array, q: Array, fall: _Fall) -> tuple[Array, Array, Array, Array]:
+    """Whether the upper tail is taken, its mass over the density, and that ratio's log-slopes."""
+    summed = fall.growth < jnp.minimum(1 + q * q, _REACH * q * q)
+    upper = jnp.where(summed, q < 0, w >= 0)
+    side = jnp.where(upper, 1, -1)
+    length = _length(*lax.stop_gradient((side * fall.by_w, fall.growth, side * q)))
+    span, x = jnp.where(summed, 0, side * length), jnp.where(summed, fall.growth, 0)
 
-    ``slope`` is that of minus the log-density, and ``growth`` is ``exp(q w)``.
-    """
-    summed = growth < jnp.minimum(1 + q * q, _REACH * q * q)
-    upper = jnp.where(summed, q < 0, slope >= 0)
-    side = jnp.where(summed, 0, jnp.where(upper, 1, -1))
-    # At a distance s into the tail, the log-density is lower by b s + c s^2 _remainder(p s).
-    b, c, p = side * slope, jnp.where(summed, 1, growth), side * q
-    length = _length(*lax.stop_gradient((b, c, p)))
-    b, c, p = b * length, c * length * length, p * length
-    x = jnp.where(summed, growth, 0)
-
-    def add(sums: tuple[Array, Array], term: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
-        (series, integral), (n, s, weight) = sums, term
-        integral += weight * jnp.exp(-s * (b + c * s * _wide_remainder(p * s)))
+    def add(sums: tuple[Array, ...], term: Array) -> tuple[tuple[Array, ...], None]:
+        (total, by_w, by_q), (n, node, weight) = sums, term
         # DLMF 8.7.1, from its last term.
-        return (1 + series * x * (1 / (1 + n * q * q)), integral), None
+        shrink = 1 / (1 + n * q * q)
+        series = (
+            1 + x * shrink * total,
+            x * shrink * (by_w + total * q),
+            x * shrink * (by_q + total * (w - 2 * n * q * shrink)),
+        )
+        step = span * node
+        further = _fall(step, q)
+        depth = fall.by_w * step + fall.growth * further.depth
+        height = weight * jnp.exp(-depth)
+        integral = (
+            total + height,
+            by_w - height * fall.growth * further.by_w,
+            by_q - height * (w * depth - fall.depth * step + fall.growth * further.by_q),
+        )
+        return tuple(jnp.where(summed, *pair) for pair in zip(series, integral, strict=True)), None
 
     nodes, weights = np.polynomial.legendre.leggauss(_TERMS)
-    terms = tuple(map(as_float, (np.arange(_TERMS, 0, -1), (nodes + 1) / 2, weights / 2)))
-    (series, integral), _ = lax.scan(add, (jnp.ones_like(x), jnp.zeros_like(x)), terms)
-    size = jnp.log(jnp.where(summed, jnp.abs(q), length))
-    return upper, size + jnp.log(jnp.where(summed, series, integral))
+    terms = as_float(np.stack([np.arange(_TERMS, 0, -1), (nodes + 1) / 2, weights / 2], 1))
+    (total, by_w, by_q), _ = lax.scan(add, (jnp.zeros_like(x),) * 3, terms)
+    size = jnp.where(summed, jnp.abs(q), length)
+    return upper, size * total, by_w / total, by_q / total + summed / jnp.where(summed, q, 1)
 
 
-def _length(b: Array, c: Array, p: Array) -> Array:
-    """A little over the distance in which the log-density falls by `_DEPTH`."""
-    s = 2 * _DEPTH / (b + jnp.hypot(b, jnp.sqrt(2 * _DEPTH * c)))
-    # From this root for p = 0: a fixed-point step if the fall is steeper, else one of Newton's.
-    steep = p * s > 0.1
-    bend = s * _wide_remainder(p * s)
-    newton = s + (_DEPTH - s * (b + c * bend)) / (b + c * s * (1 + p * bend))
-    return jnp.where(steep, jnp.log1p(p * (p * _DEPTH + s) / c) / jnp.where(steep, p, 1), newton)
+def _length(slope: Array, growth: Array, q: Array) -> Array:
+    """About the distance to the right in which the log-density falls by `_DEPTH`."""
+    # The root if (e^z - 1 - z) / z^2 were 1 / (2 - z). A steep fall needs a fixed-point step too.
+    k = 2 * slope + q * _DEPTH
+    root = 4 * _DEPTH / (k + jnp.sqrt(k * k + 8 * _DEPTH))
+    return jnp.where(q * root > 0.1, jnp.log1p(q * (q * _DEPTH + root) / growth) / q, root)
 
 
 @jax.jit
@@ -178,9 +200,9 @@ def _solve(log_time: Array, q: Array) -> Array:
     start = jnp.where(left > 0, -jnp.sqrt(2 * left) - p * left / 3, start)
     start = jnp.where(first_term < jnp.log((1 + p * p) / 4), first_term / p, start)
 
-    def improve(_: int, w: Array) -> Array:
-        logs, log_slope = _evaluate(w, p)
-        return w + (target - logs.time) * jnp.exp(-log_slope)
+    def improve(step: int, w: Array) -> Array:
+        logs, by_w, _ = _evaluate(w, p)
+        return w + (target - logs.time) / by_w.time
 
     return jnp.where(q < 0, -1, 1) * lax.fori_loop(0, _NEWTON_STEPS, improve, start)
 
@@ -190,20 +212,6 @@ def _log_below(log_time: Array) -> Array:
     time = jnp.exp(log_time)
     early = jnp.where(log_time < -40, log_time, jnp.log(-jnp.expm1(-time)))
     return jnp.where(time < 1, early, jnp.log1p(-jnp.exp(-time)))
-
-
-def _remainder(z: Array) -> Array:
-    """``(exp(z) - 1 - z) / z ** 2`` for ``|z| < 0.6``."""
-    return _horner([1 / math.factorial(n) for n in range(2, 14)], z)
-
-
-def _wide_remainder(z: Array) -> Array:
-    """The same for ``|z| < 10``, by doubling the argument: no branch and no exponential."""
-    value = _remainder(z / 16)
-    for part in (1 / 32, 1 / 16, 1 / 8, 1 / 4):
-        half = 0.5 + part * z * value
-        value = half * half + 0.5 * value
-    return value
 
 
 def _stirling(inverse: Array | float) -> Array:
