@@ -55,7 +55,7 @@ class GeneralizedGamma(Transform):
         logs, gap = self._logs(y)
         # For q > 0 the intensity is a power of y at either end.
         power = jnp.where(q > 0, jnp.where(y == 0, q * self.sigma - 1, q - self.sigma), -1)
-        level = jnp.where(y == 0, log_peak(q) + 1 / (q * q), -jnp.log(q))
+        level = jnp.where(y == 0, log_peak(q) + 1 / (q * q), -jnp.log(jnp.abs(q)))
         end = jnp.where(power == 0, level, jnp.where(power > 0, jnp.inf, -jnp.inf))
         value = jnp.where((y == 0) | (y == jnp.inf), end, logs.hazard - gap)
         return value - jnp.log(self.sigma) - jnp.log(self.scale)

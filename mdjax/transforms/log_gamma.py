@@ -85,10 +85,10 @@ def _fall(w: Array, q: Array) -> _Fall:
     flat = jnp.abs(q) < jnp.finfo(q.dtype).eps ** 1.5
     growth, small = jnp.exp(z), flat | (jnp.abs(z) < 0.25)
     near, inverse = jnp.where(small, w, 0), jnp.where(small, 0, 1 / jnp.where(flat, 1, q))
-    # Near zero, one series gives all three. It is that of the derivative of (e^z - 1 - z) / z^2.
+    # Near zero: the series of (e^z - 1 - z) / z^2, and of its derivative.
     u = q * near
-    third = _horner([(n - 2) / math.factorial(n) for n in range(3, 13)], u)
-    second = (1 - u * third) / (2 - u)
+    second = _horner([1 / math.factorial(n) for n in range(2, 13)], u)
+    third = _horner([(n - 2) / math.factorial(n) for n in range(3, 12)], u)
     by_w = (growth - 1) * inverse + near * (1 + u * second)
     depth = (growth - 1 - z) * inverse * inverse + near * near * second
     return _Fall(depth, by_w, (w * by_w - 2 * depth) * inverse + near * near * near * third, growth)
@@ -109,7 +109,8 @@ def _evaluate(w: Array, q: Array) -> tuple[Logs, Logs, Logs]:
     upper, ratio, ratio_w, ratio_q = _tail_ratio(inner, q, fall)
     peak, peak_q = jax.jvp(log_peak, (q,), (jnp.ones_like(q),))
     density, density_q, log_ratio = peak - fall.depth, peak_q - fall.by_q, jnp.log(ratio)
-    tail, tail_w, tail_q = density + log_ratio, 1 / ratio, density_q + ratio_q
+    # |tail_w| is 1 / ratio. In this form both outputs need the same sums, so XLA runs one loop.
+    tail, tail_w, tail_q = density + log_ratio, ratio_w - fall.by_w, density_q + ratio_q
 
     faint = tail < math.log(info.eps)
     mass = jnp.exp(jnp.where(faint, -1, tail))
@@ -127,7 +128,7 @@ def _evaluate(w: Array, q: Array) -> tuple[Logs, Logs, Logs]:
         choose(excess - log_ratio, density + time, density, -math.inf),
     )
     by_w = Logs(
-        choose(share * tail_w, share * odds * tail_w, tail_w),
+        choose(-share * tail_w, share * odds * tail_w, tail_w),
         choose(-ratio_w, odds * tail_w - fall.by_w, -fall.by_w),
     )
     by_q = Logs(

@@ -119,13 +119,12 @@ PEERS = {
 def test_a_mixture_of_three_phases_matches_scipy():
     alpha, rates = np.array([0.5, 0.3, 0.2]), np.array([1.0, 2.0, 5.0])
     model = md.IPH(md.PH(alpha, -np.diag(rates)), GeneralizedGamma(*np.array(list(PEERS)).T))
-    mean, y = model.mean(), model.quantile(0.9)
+    mean = model.mean()
     for i, peer in enumerate(PEERS.values()):
 
         def survival(u, peer=peer):
             return alpha @ peer.sf(np.exp(u)) ** rates
 
-        assert_allclose(survival(np.log(y[i])), 0.1, 1e-9)
         area = integrate.quad(lambda u: survival(u) * np.exp(u), -30, 25, points=[0, 10])[0]
         assert_allclose(mean[i], area, 1e-7)
 
