@@ -146,7 +146,7 @@ def _tail_ratio(w: Array, q: Array, fall: _Fall) -> tuple[Array, Array, Array, A
     length = _length(*lax.stop_gradient((side * fall.by_w, fall.growth, side * q)))
     span, x = jnp.where(summed, 0, side * length), jnp.where(summed, fall.growth, 0)
 
-    def add(sums: tuple[Array, ...], term: Array) -> tuple[tuple[Array, ...], None]:
+    def add(sums: Any, term: Array) -> tuple[Any, None]:
         (total, by_w, by_q), (n, node, weight) = sums, term
         # DLMF 8.7.1, from its last term.
         shrink = 1 / (1 + n * q * q)
