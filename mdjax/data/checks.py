@@ -151,7 +151,8 @@ def check_counts(argument: Argument) -> None:
     argument.refuse(
         values != np.floor(values),
         "is not a whole number",
-        "A discrete model gives only whole numbers. Round the data, or use a continuous model.",
+        "A discrete model starts at 1, or at 0 if it has an atom, and gives only whole numbers. "
+        "Round the data, or use a continuous model.",
     )
     argument.refuse(
         (values >= _COUNT_LIMIT) & (values < np.inf),

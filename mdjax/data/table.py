@@ -12,8 +12,9 @@ import pandas as pd
 
 from mdjax._containers import as_array, is_from
 from mdjax.data.arguments import MISSING_REMEDY, check_alignment, check_size, columns_of, is_frame
+from mdjax.data.integers import exact
 
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+_NUMBERS = ("floating", "mixed-integer-float", "decimal")
 _NAMES_SHOWN = 20
 
 
@@ -58,7 +59,7 @@ class Table:
         return self._series(column).rename(name)
 
     def column(self, name: str) -> pd.Series:
-        """A column with nothing missing. Numbers are float64, so that arithmetic cannot wrap."""
+        """A column with nothing missing. Integers stay exact, and other numbers are float64."""
         series = self.raw(name)
         missing = np.flatnonzero(series.isna())
         if len(missing):
@@ -67,6 +68,8 @@ class Table:
                 f"Column {name!r} is missing at row {missing[0]}{others}. {MISSING_REMEDY}"
             )
         kind = pd.api.types.infer_dtype(series)
+        if kind == "integer":
+            return exact(series)
         if kind in _NUMBERS:
             return series.astype(float)
         if kind == "boolean":
@@ -131,13 +134,22 @@ def _as_series(column: Any, index: pd.Index) -> pd.Series:
         # Through NumPy, because polars needs pyarrow for to_pandas.
         levels: Any = getattr(column.dtype, "categories", None)
         is_enum = is_from("polars", levels, "Series")
-        column = as_array(column)
+        if column.dtype.is_integer():
+            # Floats, which a null would turn them into, do not hold large identifiers.
+            narrow = not column.null_count() and "128" not in str(column.dtype)
+            column = column.to_numpy() if narrow else np.array(column.to_list(), dtype=object)
+        else:
+            column = as_array(column)
         if is_enum:
             column = pd.Categorical(column, categories=levels.to_list(), ordered=True)
     elif isinstance(column, pd.Series):
         column = column.array
     elif isinstance(column, list | tuple) and column and isinstance(column[0], jax.Array):
         column = as_array(column)
+    elif isinstance(column, list | tuple) and int in set(map(type, column)):
+        column = pd.array(column, dtype=object)
+    elif np.ma.isMaskedArray(column) and column.dtype.kind in "iu":
+        column = column.astype(object)
     elif hasattr(column, "__array_namespace__") and not np.ma.isMaskedArray(column):
         column = np.asarray(column)[()]
     return pd.Series(column, index=index)

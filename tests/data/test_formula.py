@@ -1,4 +1,5 @@
 import json
+import math
 
 import formulaic
 import numpy as np
@@ -157,6 +158,11 @@ def spoilt(name, value, dtype=object):
         ("loss ~ age", spoilt("loss", -1), "'loss'.* row 3 is negative"),
         ("loss ~ age", FRAME.assign(age=pd.Timedelta(1, "D")), "age at row 0 is a duration"),
         ("loss ~ age + zone + I(2 * age)", FRAME, "collinear with 'age':"),
+        ("loss ~ cr(age, df=3)", FRAME, r"Write cr\(age, df=3, constraints='center'\)"),
+        ("loss ~ kind * cc(age, df=3)", FRAME, r"Write cc\(age, df=3, constraints='center'\)"),
+        ("loss ~ age + bs(age, df=4)", FRAME, "already spans"),
+        ("loss ~ I(10**count**count**count)", FRAME, "not finite"),
+        ("loss ~ I(1 // count)", FRAME, "not finite"),
         ("loss ~ kind", FRAME.assign(kind="a"), "kind is constant"),
         ("loss ~ C(kind, levels=['a', 'b'])", FRAME, "'c' at row 2 is not among"),
         ("loss ~ C(x)", {"loss": 1, "x": range(2000)}, "2,000 categories"),
@@ -202,9 +208,122 @@ def test_bad_new_data(new, message):
         encoding.design(new)
 
 
-def test_an_expression_of_other_rows_is_not_applied_to_new_ones():
+GRADES = pd.DataFrame({"loss": 1.0, "grade": [1, 5, 2, 4, 3, 5, 1, 4, 3, 2]})
+GRADES["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(GRADES.grade, "D")
+
+
+@pytest.mark.parametrize(
+    ("right", "expected"),
+    [
+        ("I(grade > grade.median())", [1, 1]),
+        ("I((grade - np.mean(grade)) / len(grade))", [0.1, 0.6]),
+        ("center(grade / max(grade))", [0.2, 1.2]),
+        ("np.digitize(grade, np.quantile(grade, [0.25, 0.5]))", [2, 2]),
+        ("I(grade - grade.mode()[0])", [3, 8]),
+        ("I((day - day.min()).dt.days)", [3, 8]),
+        ("C(grade < 1.5 * grade.median())", [1, 0]),
+    ],
+)
+def test_a_summary_keeps_its_training_value(right, expected):
+    new = {"grade": [4, 9], "day": pd.to_datetime(["2020-01-05", "2020-01-10"])}
+    encoding = encode(right, GRADES)[1]
+    for found in encoding, reloaded(encoding, {}):
+        assert_allclose(found.design(new).covariates[:, 0], expected)
+
+
+def test_a_summary_that_a_file_lacks_is_not_taken_again():
+    stored = encode("I(grade > grade.median())", GRADES)[1].to_json()
+    stored["recipe"]["factors"][0]["state"] = {"dict": []}
     with pytest.raises(ValueError, match="depends on the other rows"):
-        encode("I(age - age.mean())")[1].design(FRAME)
+        Encoding.from_json(stored, {}).design({"grade": [4]})
+
+
+@pytest.mark.parametrize("rows", [10, 2000])
+@pytest.mark.parametrize(
+    "right", ["high(x)", "capped(x)", "tiny(x)", "x.rank()", "x.cumsum()", "np.isin(x + 1, x)"]
+)
+def test_other_uses_of_other_rows_are_refused(right, rows):
+    context = {
+        "high": lambda x: x > x.median(),
+        "capped": lambda x: np.minimum(x, x.quantile(0.9995)),
+        "tiny": lambda x: 1e-12 * (x - x.mean()),
+    }
+    x = GRADES.grade[:9] if rows == 10 else np.random.default_rng(0).permutation(rows)
+    data = {"loss": 1, "x": np.append(x, 2 * rows)}
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        encode(right, data, context=context)[1].design({"x": [1]})
+
+
+def test_dependence_that_only_new_rows_show_is_refused():
+    encoding = encode("f(age)", context={"f": lambda x: x / max(x.max(), 100)})[1]
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        encoding.design({"age": [50, 200]})
+
+
+@pytest.mark.parametrize(
+    "right",
+    ["k", "k:age", "C(k, contr.sum)", "C(k, Treatment('__b'))", "I(pd.get_dummies(k).iloc[:, 1:])"],
+)
+def test_levels_may_start_with_underscores(right):
+    levels = ["Ab", "__b", "__c"] * 10
+    plain = FRAME.assign(k=[level.replace("__", "Z") for level in levels])
+    expected, names = encode(right.replace("__", "Z"), plain, context={"pd": pd})
+    design, encoding = encode(right, FRAME.assign(k=levels), context={"pd": pd})
+    assert_array_equal(design, expected)
+    assert encoding.covariates == tuple(name.replace("Z", "__") for name in names.covariates)
+
+
+def test_levels_that_print_alike_are_not_merged():
+    with pytest.raises(ValueError, match="both as text and as a number"):
+        encode("C(k)", FRAME.assign(k=[0, 1, "1"] * 10))
+
+
+@pytest.mark.parametrize("start", [2**53, 2**63])
+@pytest.mark.parametrize("frame", [dict, pl.DataFrame, pd.DataFrame])
+def test_large_identifiers_stay_apart(frame, start):
+    k = [start, start + 1, start + 2, start + 1, None]
+    typed = {dict: k, pl.DataFrame: pl.Series(k, dtype=pl.UInt64)}
+    data = frame({"loss": [1.0] * 5, "k": typed.get(frame, pd.array(k, "UInt64"))})
+    design, encoding = encode("C(k)", data, missing="drop")
+    assert design.tolist() == [[0, 0], [1, 0], [0, 1], [1, 0]]
+    assert reloaded(encoding).design({"k": [start + 1]}).covariates.tolist() == [[1, 0]]
+    for right in ("I(k % 2)", "I((k & 3) == 1)", f"I(k == {start + 1})", "np.mod(k, 2)", "odd(k)"):
+        found = encode(right, data, missing="drop", context={"odd": lambda k: k % 2})[0]
+        assert found[:, 0].tolist() == [0, 1, 0, 1]
+    assert_allclose(encode("np.log(k - k.min() + 1)", data, missing="drop")[0][2], np.log(3))
+
+
+@pytest.mark.parametrize(
+    ("right", "function"),
+    [
+        ("I(k & 1)", lambda k: k & 1),
+        ("I(k >> 1 ^ ~k)", lambda k: k >> 1 ^ ~k),
+        ("I(k << 70)", lambda k: k << 70),
+        ("I(k * k * k)", lambda k: k**3),
+        ("I(k ** 30 % 13)", lambda k: k**30 % 13),
+        ("I(k ** -1)", lambda k: 1 / k),
+        ("I((k > 3) * 10**18 * 100)", lambda k: (k > 3) * 10**20),
+        ("np.power(k, 30)", lambda k: k**30),
+        ("np.square(k * 10**9)", lambda k: k**2 * 10**18),
+        ("np.gcd(k, 6)", lambda k: math.gcd(k, 6)),
+        ("k.pow(30)", lambda k: k**30),
+        ("own(k)", lambda k: k**30),
+        ("I(squares[k])", lambda k: k**2),
+        ("I(k.astype(str) == '5')", lambda k: k == 5),
+        ("poly(k, 1, raw=True)", lambda k: k),
+    ],
+)
+def test_integer_arithmetic_is_pythons(right, function):
+    k = [1, 2, 5, 100, 127]
+    context = {"own": lambda k: k**30, "squares": np.arange(128) ** 2}
+    design, encoding = encode(right, {"loss": 1, "k": np.int8(k)}, context=context)
+    assert_allclose(design[:, 0], [float(function(value)) for value in k], rtol=1e-14)
+    assert_array_equal(encoding.design({"k": np.float64(k)}).covariates, design)
+
+
+def test_new_rows_may_hold_fractions_where_training_had_integers():
+    encoding = encode("count + I(count**2)")[1]
+    assert encoding.design({"count": [2.5]}).covariates.tolist() == [[2.5, 6.25]]
 
 
 def test_a_users_names_must_be_given_again():

@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
+import mdjax as md
 from mdjax.data import atom_rows, merge_ties, observe
 from mdjax.data.arguments import MAX_ROWS
 from mdjax.data.formulas.design import check_design
@@ -77,6 +78,27 @@ def test_what_says_nothing_is_dropped():
     assert found.censored.tolist() == [False, True] and found.weights.tolist() == [2, 2]
     assert found.upper is None and found.entry is None
     assert observe(PLAIN, [1, 2], upper=[1, 2], censored=False).censored is None
+
+
+def test_an_entry_of_zero_hides_the_atom():
+    model = md.DPH([0.6], [[0.5]])
+    traced = jax.jit(lambda y, entry: md.log_likelihood(model, y, entry=entry))
+    # A zero among the data shows that nothing was hidden.
+    for y, probability in ([1, 2, 3], 0.5**6), ([0, 2, 3], 0.4 * 0.6**2 * 0.5**5):
+        expected = pytest.approx(np.log(probability))
+        assert md.log_likelihood(model, y, entry=0) == expected
+        assert traced(np.array(y), np.zeros(3)) == expected
+    assert observe(PLAIN, [0, 1], entry=[-inf, 0]).entry.tolist() == [-inf, 0]
+    assert observe(PLAIN, [0, 1], entry=0, atom=True).entry is None
+
+
+def test_an_entry_of_zero_has_a_gradient():
+    def value(shape):
+        model = md.IPH(md.PH([0.6], [[-1.0]]), md.transforms.Weibull(shape))
+        return md.log_likelihood(model, [2.0], entry=0)
+
+    expected = np.log(0.5) - 0.5 * np.log(2) - 2**0.5, 2 + np.log(2) * (1 - 2**0.5)
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(value))(0.5), expected)
 
 
 def test_discrete_zeros():

@@ -1,5 +1,6 @@
 """Whether the coefficients of a design matrix can be told apart."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Float
 _TOLERANCE = 1e-7
 _ROUNDING = 4 * np.finfo(float).eps
 _CHUNK_ROWS = 2**14
+_SPLINE = re.compile(r"\b(bs|cc|cr|cs)\(.*\)(?=\[\d+\])")
 
 
 def check_design(
@@ -50,8 +52,21 @@ def check_design(
             others = ", ".join(repr(names[other]) for other in involved.tolist())
             raise ValueError(
                 f"The covariate {names[column]!r} is collinear with {others}: up to a constant, "
-                "it is a linear combination of them. Remove one of these columns."
+                "it is a linear combination of them. "
+                + _remedy(names[column], [names[other] for other in involved.tolist()])
             )
+
+
+def _remedy(name: str, others: Sequence[str]) -> str:
+    spline = _SPLINE.search(name)
+    if spline is None or not any(spline[0] in other for other in others):
+        return "Remove one of these columns."
+    if spline[1] == "bs" or "constraints" in spline[0]:
+        return "Lower the spline's df, or remove a term that it already spans."
+    return (
+        "This basis sums to one, and the model has an intercept of its own. "
+        f"Write {spline[0][:-1]}, constraints='center')."
+    )
 
 
 def _centred_factor(matrix: np.ndarray, middle: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -7,16 +7,20 @@ new source code. A string literal can break out of that, so no allow-list would 
 import ast
 import builtins
 import copy
+import datetime
 import keyword
+import numbers
+import operator
 import re
 from collections.abc import Collection, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, C
 
+from mdjax.data import integers
 from mdjax.data.arguments import row_number
 
 _STRING_OR_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
@@ -35,6 +39,35 @@ _FORMULAIC = (
 _FUNCTIONS = frozenset([*_FORMULAIC.split(), *(f"np.{name}" for name in _NUMPY.split())])
 _CONSTANTS = frozenset(["np.e", "np.inf", "np.pi"])
 _LARGEST_LITERAL_EXPONENT = 400
+# With a column after their first argument, these look at all its rows.
+_SEARCHES = ("np.digitize", "np.isin")
+_QUANTILES = ("np.nanpercentile", "np.nanquantile", "np.percentile", "np.quantile")
+_SINGLE = (numbers.Number, str, datetime.date, datetime.timedelta)
+_OPERATORS = {
+    "Add": operator.add,
+    "BitAnd": operator.and_,
+    "BitOr": operator.or_,
+    "BitXor": operator.xor,
+    "Div": operator.truediv,
+    "FloorDiv": operator.floordiv,
+    "LShift": operator.lshift,
+    "MatMult": operator.matmul,
+    "Mod": operator.mod,
+    "Mult": operator.mul,
+    "Pow": operator.pow,
+    "RShift": operator.rshift,
+    "Sub": operator.sub,
+}
+
+
+class OtherRowsError(ValueError):
+    """An expression's value in one row depends on the rows that come with it."""
+
+    def __init__(self, label: str) -> None:
+        super().__init__(
+            f"{label} depends on the other rows, so it would mean something else on new data. "
+            "Use center() or scale(), or make it a column of the frame, and fit again."
+        )
 
 
 def _categories(data: Any, *arguments: Any, levels: Any = None, **keywords: Any) -> Any:
@@ -58,7 +91,7 @@ def _on_numbers(transform: Any, *arguments: Any, **keywords: Any) -> Any:
     """One of formulaic's transforms, which would count times in the unit that stores them."""
     if arguments and holds_times(arguments[0]):
         raise TypeError("it takes numbers")
-    return transform(*arguments, **keywords)
+    return transform(*(integers.as_kind(value, float) for value in arguments), **keywords)
 
 
 # formulaic 1.2 defines exp10(x) as x ** 10.
@@ -115,26 +148,55 @@ class Expression(ast.NodeTransformer):
         functions = (_BUILT_IN.get(_dotted(node)) for node in ast.walk(self._tree))
         return any(hasattr(function, "__is_stateful_transform__") for function in functions)
 
-    def evaluate(self, columns: Mapping[str, Any], state: dict[int, Any]) -> Any:
-        """Its value. Transforms such as ``center`` fill ``state`` once, and then reuse it."""
+    @property
+    def surely_rowwise(self) -> bool:
+        """Whether its text alone shows that a row's value does not depend on other rows."""
+        searches = (
+            node
+            for node in ast.walk(self._tree)
+            if isinstance(node, ast.Call) and _dotted(node.func) in _SEARCHES
+        )
+        among = (part for call in searches for part in (*call.args[1:], *call.keywords))
+        return self.allowed and not any(map(_reads_columns, among))
+
+    def evaluate(self, columns: Mapping[str, Any], state: dict[Any, Any], learning: bool) -> Any:
+        """Its value. ``state`` is filled while ``learning``, and is reused from then on.
+
+        It holds what transforms such as ``center`` find, and summaries such as ``x.median()``.
+        """
 
         def bind(function: Any, call: int) -> Any:
+            built_in = any(function is _BUILT_IN[name] for name in TRANSFORMS)
             if not getattr(function, "__is_stateful_transform__", False):
-                return function
-            if any(function is built_in for built_in in TRANSFORMS.values()):
-                function = partial(_on_numbers, function)
+                passes_on = function is _categories or function is TRANSFORMS["I"]
+                return function if passes_on else partial(integers.call, function)
+            function = partial(_on_numbers if built_in else integers.call, function)
             return partial(function, _state=state.setdefault(call, {}))
+
+        def summary(key: str, is_quantile: bool, compute: Any) -> Any:
+            if key in state:
+                return state[key]
+            value = compute()
+            single = isinstance(value, _SINGLE) or getattr(value, "shape", None) == ()
+            if single or is_quantile:
+                if not learning:
+                    raise OtherRowsError("it")
+                state[key] = value
+            return value
+
+        def operate(name: str, left: Any, right: Any) -> Any:
+            return integers.operate(_OPERATORS[name], left, right)
 
         names = _BUILT_IN | {name: self._context[name] for name in self.borrowed}
         names |= {_variable(i): columns[name] for i, name in enumerate(self.columns)}
-        tree = copy.deepcopy(self._tree)
-        calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-        for number, call in enumerate(calls):
-            call.func = ast.Call(_load("_bind_"), [call.func, ast.Constant(number)], [])
-        code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
         # What is not finite is reported by the caller, with its row.
         with np.errstate(all="ignore"):
-            return eval(code, names | {"_bind_": bind})
+            return eval(self._code, names | {"_bind_": bind, "_summary_": summary, "_op_": operate})
+
+    @cached_property
+    def _code(self) -> Any:
+        tree = _Hooks(copy.deepcopy(self._tree), self._local, not self.allowed).hooked()
+        return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         name = without_aliases(node.id, quote="")
@@ -204,6 +266,54 @@ class Expression(ast.NodeTransformer):
         return all(map(self._allows, parts))
 
 
+class _Hooks(ast.NodeTransformer):
+    """Route calls, operators and possible summaries through ``Expression.evaluate``."""
+
+    def __init__(self, tree: ast.Expression, local: set[str], summaries: bool) -> None:
+        nodes = list(ast.walk(tree))
+        calls = [node for node in nodes if isinstance(node, ast.Call)]
+        self._tree = tree
+        # Saved state is filed under these numbers.
+        self._calls = {node: number for number, node in enumerate(calls)}
+        self._summaries = {
+            node: f"summary {number}"
+            for number, node in enumerate(nodes)
+            if summaries
+            and isinstance(node, ast.Call | ast.Attribute | ast.Subscript)
+            and _reads_columns(node)
+            and not any(isinstance(n, ast.Name) and n.id in local for n in ast.walk(node))
+        }
+
+    def hooked(self) -> ast.Expression:
+        return self.visit(self._tree)
+
+    def visit(self, node: ast.AST) -> Any:
+        is_quantile = (
+            isinstance(node, ast.Call)
+            and _dotted(node.func) in _QUANTILES
+            and len(node.args) <= 2
+            and all(option.arg != "axis" for option in node.keywords)
+        )
+        found: Any = self.generic_visit(node)
+        if isinstance(node, ast.BinOp):
+            return _hook("_op_", ast.Constant(type(node.op).__name__), node.left, node.right)
+        if isinstance(node, ast.Call):
+            node.func = _hook("_bind_", node.func, ast.Constant(self._calls[node]))
+        if node not in self._summaries:
+            return found
+        later = ast.Lambda(ast.arguments([], [], None, [], [], None, []), found)
+        key = ast.Constant(self._summaries[node])
+        return _hook("_summary_", key, ast.Constant(is_quantile), later)
+
+
+def _hook(name: str, *arguments: ast.expr) -> ast.Call:
+    return ast.Call(_load(name), list(arguments), [])
+
+
+def _reads_columns(node: ast.AST) -> bool:
+    return any(isinstance(n, ast.Name) and n.id.startswith("_column_") for n in ast.walk(node))
+
+
 def _variable(position: int) -> str:
     return f"_column_{position}_"
 
@@ -220,9 +330,8 @@ def _dotted(node: ast.AST) -> str:
 
 
 def _is_modest_power(base: ast.expr, exponent: ast.expr) -> bool:
-    """Whether a power is one of floats, or of two small literals: ``9**9**9`` never ends."""
-    nodes = [*ast.walk(base), *ast.walk(exponent)]
-    if any(isinstance(node, ast.Name) and node.id.startswith("_column_") for node in nodes):
+    """Whether a power is one of columns, or of two small literals: ``9**9**9`` never ends."""
+    if _reads_columns(base) or _reads_columns(exponent):
         return True
     try:
         ast.literal_eval(base)

@@ -11,7 +11,8 @@ from formulaic import FactorValues
 
 from mdjax._containers import DURATIONS
 from mdjax.data.arguments import Argument, as_argument, check_alignment, row_number
-from mdjax.data.formulas.expressions import Expression, holds_times
+from mdjax.data.formulas.expressions import Expression, OtherRowsError, holds_times
+from mdjax.data.formulas.rowwise import is_rowwise
 
 MAX_LEVELS = 1000
 
@@ -29,57 +30,56 @@ class Factor(NamedTuple):
         label: Its name in the design's columns.
         code: The expression.
         levels: Its categories in order, or ``None`` if it is numeric.
-        state: Knots, centres and the like, by call. ``None`` if they could not be saved.
+        state: Knots, centres, medians and the like. ``None`` if they could not be saved.
         rowwise: Whether a row's value is the same whichever rows come with it.
     """
 
     label: str
     code: str
     levels: tuple[Level, ...] | None
-    state: dict[int, Any] | None
+    state: dict[Any, Any] | None
     rowwise: bool = True
 
 
-def learn(label: str, code: str, expression: Expression, columns: Columns, index: Any) -> Any:
-    """A ``Factor`` fitted to the training rows, and its values there."""
-    state: dict[int, Any] = {}
-    value = evaluate(label, expression, columns, state, index)
-    factor = Factor(label, code, _find_levels(label, value), state)
-    value = _checked(factor, value)
-    if not expression.allowed:
-        factor = factor._replace(rowwise=_is_rowwise(factor, expression, columns, index, value))
-    return factor, value
+def learn(
+    label: str, code: str, expression: Expression, columns: Columns, index: Any, response: bool
+) -> tuple[Factor, Any]:
+    """A ``Factor`` fitted to the training rows, and its values there.
+
+    Those of a ``response`` are left to be checked with the rest of ``y``.
+    """
+    state: dict[Any, Any] = {}
+    value = _evaluate(label, expression, columns, state, index, learning=True)
+    factor = Factor(label, code, None if response else _find_levels(label, value), state)
+    checked = value if response else _checked(factor, value)
+    return factor._replace(rowwise=_is_rowwise(factor, expression, columns, index, value)), checked
 
 
-def reuse(factor: Factor, expression: Expression, columns: Columns, index: Any) -> Any:
-    """A factor's values on new rows, coded as in training."""
-    state = copy.deepcopy(factor.state or {})
-    return _checked(factor, evaluate(factor.label, expression, columns, state, index))
-
-
-def learn_response(
-    label: str, code: str, expression: Expression, columns: Columns, index: Any
+def reuse(
+    factor: Factor, expression: Expression, columns: Columns, index: Any, response: bool
 ) -> Any:
-    """As ``learn``, for a response, whose values are checked with the rest of ``y``."""
-    state: dict[int, Any] = {}
-    value = evaluate(label, expression, columns, state, index)
-    factor = Factor(label, code, None, state)
-    if not expression.allowed:
-        factor = factor._replace(rowwise=_is_rowwise(factor, expression, columns, index, value))
-    return factor, value
+    """A factor's values on new rows, coded as in training."""
+    value = _evaluate(factor.label, expression, columns, copy.deepcopy(factor.state or {}), index)
+    checked = value if response else _checked(factor, value)
+    # The training rows may not have shown it, as when a cap on outliers was never reached.
+    if not _is_rowwise(factor, expression, columns, index, value):
+        raise OtherRowsError(factor.label)
+    return checked
 
 
-def reuse_response(factor: Factor, expression: Expression, columns: Columns, index: Any) -> Any:
-    """A response's values on new rows."""
-    return evaluate(factor.label, expression, columns, copy.deepcopy(factor.state or {}), index)
-
-
-def evaluate(
-    label: str, expression: Expression, columns: Columns, state: dict[int, Any], index: Any
+def _evaluate(
+    label: str,
+    expression: Expression,
+    columns: Columns,
+    state: dict[Any, Any],
+    index: Any,
+    learning: bool = False,
 ) -> Any:
     """An expression's value, which has one entry for each row."""
     try:
-        value = expression.evaluate(columns, state)
+        value = expression.evaluate(columns, state, learning)
+    except OtherRowsError:
+        raise OtherRowsError(label) from None
     except Exception as error:
         for name in expression.columns:
             _refuse_numbers_as_text(name, columns[name])
@@ -98,6 +98,26 @@ def evaluate(
             )
         check_alignment({"data": pd.Series(False, index=index), label: part})
     return value
+
+
+class _Shown:
+    """A name that starts with two underscores. formulaic would skip its column, were it text."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    def __eq__(self, other: object) -> bool:
+        return self.text == (other.text if isinstance(other, _Shown) else other)
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def _shown(name: Any) -> Any:
+    return _Shown(name) if isinstance(name, str) and name.startswith("__") else name
 
 
 def as_level(value: Any) -> Level:
@@ -141,12 +161,8 @@ def _find_levels(label: str, value: Any) -> tuple[Level, ...] | None:
     )
     values = _parts(value)[0]
     if not declared:
-        if pd.api.types.infer_dtype(values) not in (
-            "string",
-            "categorical",
-            "mixed",
-            "mixed-integer",
-        ):
+        kind = pd.api.types.infer_dtype(values) if np.ndim(values) == 1 else ""
+        if kind not in ("string", "categorical", "mixed", "mixed-integer"):
             return None
         _refuse_numbers_as_text(label, pd.Series(values))
     found = pd.Categorical(values).remove_unused_categories().categories
@@ -156,6 +172,9 @@ def _find_levels(label: str, value: Any) -> tuple[Level, ...] | None:
             "or convert the column to numbers."
         )
     levels = tuple(dict.fromkeys(map(as_level, found)))
+    if len(set(map(str, levels))) < len(levels):
+        text = next(v for v in map(str, levels) if list(map(str, levels)).count(v) > 1)
+        raise ValueError(f"{label} holds {text} both as text and as a number. Use one of the two.")
     if len(levels) == 1:
         raise ValueError(f"{label} is constant ({levels[0]!r} in every row). Remove it.")
     return levels
@@ -180,6 +199,8 @@ def _checked(factor: Factor, value: Any) -> Any:
     """The value in the form that formulaic takes: finite floats, or known categories."""
     if factor.levels is not None:
         categories = as_categories(factor.label, _unwrapped(value), factor.levels)
+        shown = pd.Index(list(map(_shown, factor.levels)), dtype=object)
+        categories = categories.rename_categories(shown)
         if isinstance(value, FactorValues):
             return FactorValues(pd.Series(categories), metadata=value.__formulaic_metadata__)
         return pd.Series(categories)
@@ -190,21 +211,33 @@ def _checked(factor: Factor, value: Any) -> Any:
             "is not finite",
             "Check that row's columns: a logarithm, for one, needs positive values.",
         )
-    return value if isinstance(value, FactorValues | dict | pd.DataFrame) else numbers
+    if isinstance(value, FactorValues):
+        return value
+    if isinstance(value, dict | pd.DataFrame):
+        return {_shown(name): np.asarray(part, dtype=float) for name, part in value.items()}
+    return numbers
 
 
 def _is_rowwise(
     factor: Factor, expression: Expression, columns: Columns, index: Any, value: Any
 ) -> bool:
-    """Try parts of the data alone, to catch the likes of ``x - x.mean()``."""
-    for rows in (slice(0, 1), slice(-1, None), slice(len(index) // 2, None)):
+    """Whether each row has the value that it would have alone, given what was learnt."""
+
+    def as_numbers(value: Any) -> list[np.ndarray]:
+        if factor.levels is not None:
+            return [as_categories(factor.label, _unwrapped(value), factor.levels).codes * 1.0]
+        tables = (np.asarray(part, dtype=float) for part in _parts(value))
+        return [column for table in tables for column in table.reshape(len(table), -1).T]
+
+    def compute(rows: np.ndarray) -> list[np.ndarray]:
         some = {name: columns[name].iloc[rows] for name in expression.columns}
-        try:
-            again = reuse(factor, expression, some, index[rows])
-        except (TypeError, ValueError):
-            return False
-        same = np.allclose if factor.levels is None else np.array_equal
-        pairs = zip(_parts(value), _parts(again), strict=False)
-        if not all(same(np.asarray(whole)[rows], np.asarray(part)) for whole, part in pairs):
-            return False
-    return True
+        state = copy.deepcopy(factor.state or {})
+        return as_numbers(_evaluate(factor.label, expression, some, state, index[rows]))
+
+    if expression.surely_rowwise:
+        return True
+    try:
+        outputs = as_numbers(value)
+    except (TypeError, ValueError):  # A response that is no number has its own error to come.
+        return True
+    return is_rowwise(compute, [columns[name] for name in expression.columns], outputs)

@@ -10,10 +10,11 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import types
 from jaxtyping import Float
 
+from mdjax.data import integers
 from mdjax.data.arguments import Argument, as_argument
 from mdjax.data.checks import covariate_matrix
 from mdjax.data.formulas import factors
-from mdjax.data.formulas.expressions import Expression
+from mdjax.data.formulas.expressions import Expression, OtherRowsError
 from mdjax.data.formulas.factors import Factor, Level
 from mdjax.data.formulas.parsing import Formula
 from mdjax.data.table import Table
@@ -28,11 +29,13 @@ class Source(NamedTuple):
         name: The column's name.
         numeric: Whether it held numbers.
         order: The levels of an ordered categorical, which comparisons depend on.
+        integer: Whether its numbers were of an integer type.
     """
 
     name: str
     numeric: bool
     order: tuple[Level, ...] | None
+    integer: bool = False
 
 
 class Recipe(NamedTuple):
@@ -65,7 +68,7 @@ class RightSide(NamedTuple):
 
 def learn_responses(formula: Formula, table: Table) -> tuple[Recipe, Argument]:
     """The left side of a formula on the training rows."""
-    recipe, values = _learn(formula, formula.responses, table, factors.learn_response)
+    recipe, values = _learn(formula, formula.responses, table, response=True)
     return recipe, _responses(recipe, values)
 
 
@@ -73,7 +76,7 @@ def learn_design(formula: Formula, table: Table) -> tuple[Recipe, RightSide]:
     """The right side of a formula on the training rows."""
     terms = list(dict.fromkeys(term for part in formula.parts for term in part))
     labels = list(dict.fromkeys([*(label for term in terms for label in term), *formula.offsets]))
-    recipe, values = _learn(formula, labels, table, factors.learn)
+    recipe, values = _learn(formula, labels, table, response=False)
     parts = tuple(tuple(map(terms.index, part)) for part in formula.parts)
     recipe = recipe._replace(
         terms=tuple(tuple(map(labels.index, term)) for term in terms),
@@ -85,12 +88,12 @@ def learn_design(formula: Formula, table: Table) -> tuple[Recipe, RightSide]:
 
 def rebuild_responses(recipe: Recipe, table: Table, context: Mapping[str, Any] | None) -> Argument:
     """The left side on new rows."""
-    return _responses(recipe, _rebuild(recipe, table, context, factors.reuse_response))
+    return _responses(recipe, _rebuild(recipe, table, context, response=True))
 
 
 def rebuild_design(recipe: Recipe, table: Table, context: Mapping[str, Any] | None) -> RightSide:
     """The right side on new rows."""
-    return _right_side(recipe, _rebuild(recipe, table, context, factors.reuse), len(table))
+    return _right_side(recipe, _rebuild(recipe, table, context, response=False), len(table))
 
 
 def recover_responses(labels: Sequence[str], table: Table) -> Recipe | None:
@@ -108,11 +111,14 @@ def recover_responses(labels: Sequence[str], table: Table) -> Recipe | None:
 
 
 def _learn(
-    formula: Formula, labels: list[str], table: Table, learn: Any
+    formula: Formula, labels: list[str], table: Table, response: bool
 ) -> tuple[Recipe, list[Any]]:
     expressions = [formula.factors[label][1] for label in labels]
     columns = {name: table.column(name) for e in expressions for name in e.columns}
-    learnt = [learn(label, *formula.factors[label], columns, table.index) for label in labels]
+    learnt = [
+        factors.learn(label, *formula.factors[label], columns, table.index, response)
+        for label in labels
+    ]
     recipe = Recipe(
         sources=tuple(map(_describe, columns.values())),
         factors=tuple(factor for factor, _ in learnt),
@@ -123,7 +129,7 @@ def _learn(
 
 
 def _rebuild(
-    recipe: Recipe, table: Table, context: Mapping[str, Any] | None, reuse: Any
+    recipe: Recipe, table: Table, context: Mapping[str, Any] | None, response: bool
 ) -> list[Any]:
     """The factors' values on new rows. With no ``context``, only allowed expressions are run."""
     names = [source.name for source in recipe.sources]
@@ -137,7 +143,7 @@ def _rebuild(
     expressions = [_reopen(f, names, borrowed, context is not None) for f in recipe.factors]
     columns = {source.name: _conform(source, table) for source in recipe.sources}
     return [
-        reuse(factor, expression, columns, table.index)
+        factors.reuse(factor, expression, columns, table.index, response)
         for factor, expression in zip(recipe.factors, expressions, strict=True)
     ]
 
@@ -156,10 +162,7 @@ def _reopen(
             "expressions that are safe to run. If you trust the file, load it with context={}."
         )
     if not factor.rowwise:
-        raise ValueError(
-            f"{factor.label} depends on the other rows, so it would mean something else on new "
-            "data. Use center() or scale(), or make it a column of the frame, and fit again."
-        )
+        raise OtherRowsError(factor.label)
     if factor.state is None:
         raise ValueError(
             f"What {factor.label} learnt in training was not plain data, so it was not saved. "
@@ -183,13 +186,17 @@ def _responses(recipe: Recipe, values: list[Any]) -> Argument:
 def _describe(column: pd.Series) -> Source:
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
     order = tuple(map(factors.as_level, column.cat.categories)) if ordered else None
-    return Source(column.name, column.dtype == float, order)
+    integer = integers.holds_integers(column)
+    return Source(column.name, integer or column.dtype == float, order, integer)
 
 
 def _conform(source: Source, table: Table) -> pd.Series:
     column = table.column(source.name)
+    if source.integer and integers.holds_integers(column):
+        return column
     if source.numeric:
         values = as_argument(table.argument, column).values
+        values = integers.whole(values) if source.integer else values
     elif source.order is not None:
         values = factors.as_categories(source.name, column, source.order)
     else:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mdjax.data.formulas.factors import Factor, Level
 from mdjax.data.formulas.formula import Recipe, Source
@@ -11,10 +12,7 @@ from mdjax.data.formulas.formula import Recipe, Source
 def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
     """Dicts, lists, text and finite numbers only."""
     return {
-        "sources": [
-            {"name": s.name, "numeric": s.numeric, "order": _list_or_none(s.order)}
-            for s in recipe.sources
-        ],
+        "sources": [s._asdict() | {"order": _list_or_none(s.order)} for s in recipe.sources],
         "factors": [
             f._asdict() | {"levels": _list_or_none(f.levels), "state": _state_to_json(f.state)}
             for f in recipe.factors
@@ -29,7 +27,12 @@ def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
 def recipe_from_json(stored: Any) -> Recipe:
     """The inverse of ``recipe_to_json``. Anything malformed is a lookup, type or value error."""
     sources = tuple(
-        Source(_typed(s["name"], str), _typed(s["numeric"], bool), _levels(s["order"]))
+        Source(
+            _typed(s["name"], str),
+            _typed(s["numeric"], bool),
+            _levels(s["order"]),
+            _typed(s.get("integer", False), bool),
+        )
         for s in stored["sources"]
     )
     factors = tuple(
@@ -80,6 +83,10 @@ def _state_to_json(state: Any) -> Any:
 
 def _pack(value: Any) -> Any:
     """Tag what JSON would lose: keys that are not text, arrays and floats that are not finite."""
+    if isinstance(value, pd.Timestamp | np.datetime64):
+        return {"date": pd.Timestamp(value).isoformat()}
+    if isinstance(value, pd.Timedelta | np.timedelta64):
+        return {"nanoseconds": pd.Timedelta(value).value}
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not np.isfinite(value):
@@ -101,6 +108,10 @@ def _unpack(stored: Any) -> Any:
     match stored:
         case {"float": str(text)}:
             return float(text)
+        case {"date": str(text)}:
+            return pd.Timestamp(text)
+        case {"nanoseconds": int(count)}:
+            return pd.Timedelta(count)
         case {"tuple": list(entries)}:
             return tuple(_unpack(entries))
         case {"dict": list(pairs)}:
