@@ -24,8 +24,8 @@ class Bounds(NamedTuple):
     entry: Any = None
 
 
-def read_bounds(support: Support, given: Bounds) -> Bounds:
-    """Checked arrays. Concrete ones stay in NumPy, so that ``jit`` does not hide their values."""
+def read_bounds(support: Support, given: Bounds, check: bool) -> Bounds:
+    """Arrays. Concrete ones stay in NumPy, so that ``jit`` does not hide their values."""
     check_alignment(given._asdict())
     censored, upper, entry = (
         None if value is None else as_argument(name, value, booleans=name == "censored")
@@ -34,6 +34,18 @@ def read_bounds(support: Support, given: Bounds) -> Bounds:
     for bound in (censored, upper, entry):
         if bound is not None and bound.values.ndim and support.variables is not None:
             _check_columns(bound, support.variables)
+    if check:
+        _check_bounds(support, censored, upper, entry)
+    # Rounded as the value will be, so that a bound that equals the value still does.
+    dtype = jnp.result_type(float)
+    return Bounds(
+        None if censored is None else censored.values != 0,
+        None if upper is None else upper.values.astype(dtype),
+        None if entry is None else entry.values.astype(dtype),
+    )
+
+
+def _check_bounds(support: Support, censored: Any, upper: Any, entry: Any) -> None:
     if censored is not None:
         bad = (censored.values != 0) & (censored.values != 1)
         censored.refuse(bad, "is not a boolean, 0 or 1", "Pass true where the event was not seen.")
@@ -44,13 +56,6 @@ def read_bounds(support: Support, given: Bounds) -> Bounds:
         entries = entry._replace(values=np.broadcast_arrays(entry.values, signed)[0])
         check_entry(support, signed, entries, entries, np.True_)
         entry.refuse(entry.values == np.inf, "is infinite", "No value can exceed it.")
-    # Rounded as the value will be, so that a bound that equals the value still does.
-    dtype = jnp.result_type(float)
-    return Bounds(
-        None if censored is None else censored.values != 0,
-        None if upper is None else upper.values.astype(dtype),
-        None if entry is None else entry.values.astype(dtype),
-    )
 
 
 def check_value(support: Support, bounds: Bounds, y: Any) -> None:
@@ -82,14 +87,13 @@ def signs(support: Support) -> np.ndarray:
     return np.array(support.signed if support.variables else support.signed[0])
 
 
-def open_entry(support: Support, entry: Array) -> Array:
-    """The points of truncation, with ``-inf`` for none."""
-    return jnp.where(~signs(support) & (entry == 0), -jnp.inf, entry)
-
-
 def log_observed(law: Law, support: Support, bounds: Bounds, y: Array) -> Array:
     """The log-density of what is exact times the chance of what is not, given the entry."""
     flags, upper, entry = bounds
+    if entry is not None:
+        # A zero that was seen at entry zero shows that zero stands for no truncation.
+        zero = ~signs(support) & (entry == 0)
+        entry = jnp.where(zero & (zero & (y == 0)).any(), -jnp.inf, entry)
     if upper is None:
         return log_given_entry(law, support, Events(y, flags), entry)
     censored = upper > y
@@ -105,7 +109,6 @@ def log_given_entry(law: Law, support: Support, events: Events, entry: Array | N
     if entry is None:
         return law.log_events(events)
     assert events.y is not None
-    entry = open_entry(support, entry)
     censored = jnp.array(False) if events.censored is None else events.censored
     seen = Events(entry, jnp.array(True), None if events.upper is None else jnp.array(jnp.inf))
     terms, norm = log_together(law, events._replace(censored=censored), seen)

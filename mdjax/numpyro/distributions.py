@@ -44,7 +44,7 @@ class MatrixDistribution(dist.Distribution):
         censored: True where the value is only known to exceed ``y``.
         upper: The value lies in ``(y, upper]``. Where ``upper == y`` it is exact.
         entry: The row was seen only because it exceeds ``entry``.
-        validate_args: Whether to warn of values outside the support, as in NumPyro.
+        validate_args: Whether to check the keywords and each value. By default, as NumPyro does.
 
     Examples:
         >>> from mdjax.numpyro import MatrixDistribution
@@ -70,7 +70,8 @@ class MatrixDistribution(dist.Distribution):
         support = model._support
         event_shape = () if support.variables is None else (support.variables,)
         self.model = model
-        self.censored, self.upper, self.entry = read_bounds(support, Bounds(censored, upper, entry))
+        given, check = Bounds(censored, upper, entry), _validates(validate_args)
+        self.censored, self.upper, self.entry = read_bounds(support, given, check)
         shapes = {
             name: x.shape[: x.ndim - len(event_shape)]
             for name, x in self._bounds._asdict().items()
@@ -82,7 +83,7 @@ class MatrixDistribution(dist.Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        """The set of values. It includes zero if the model is concrete and has an atom there."""
+        """The set of values. It includes zero for counts, and for a concrete model with an atom."""
         return support_of(self.model, self._bounds)
 
     @property
@@ -101,7 +102,7 @@ class MatrixDistribution(dist.Distribution):
         """The log-likelihood of each row, and ``-inf`` outside the support."""
         y = value if isinstance(value, jax.Array) else numbers("value", value)
         self._check_variables(y)
-        if self._depth == 0:
+        if self._depth == 0 and self._validate_args:
             check_value(self.model._support, self._bounds, y)
             self._warn_outside(y)
         return self._apply(methods.log_prob, as_float(y))
@@ -161,16 +162,12 @@ class MatrixDistribution(dist.Distribution):
             )
 
     def _warn_outside(self, y: Any) -> None:
-        """NumPyro's warning, but not for a zero that can be an atom, a bound or a density."""
+        """NumPyro's warning, but not for a zero, which can be an atom, a bound or a density."""
         if is_traced(y, self._bounds):
             return
-        y, discrete = np.asarray(y, jnp.result_type(float)), self.model._support.discrete
-        if self.upper is None and discrete:
-            y = y + (0 if self.censored is None else np.asarray(self.censored))
-        if self.upper is None and (not discrete or is_traced(self.model)):
-            y = np.where(y == 0, 1, y)
+        y = np.asarray(y, jnp.result_type(float))
         with jax.core.eval_context():
-            self._validated(y)
+            self._validated(y if self.upper is not None else np.where(y == 0, 1, y))
 
     @validate_sample
     def _validated(self, value: Any) -> float:
@@ -265,8 +262,13 @@ class InhomogeneousPhaseType(PhaseType):
         return self.model.transform
 
 
+def _validates(choice: bool | None) -> bool:
+    """The argument ``validate_args``, or else what ``numpyro.enable_validation`` has set."""
+    return dist.Distribution._validate_args if choice is None else choice
+
+
 def _build(family: Any, alpha: ArrayLike, S: ArrayLike, validate: bool | None) -> Any:
-    if validate is False:
+    if not _validates(validate):
         # A constructor checks only the shapes of what is traced.
         return _unchecked(family, argument("alpha", alpha), argument("S", S))
     return family(alpha, S)

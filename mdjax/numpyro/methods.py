@@ -10,7 +10,7 @@ from jaxtyping import Array
 from mdjax._arrays import compiled, replace
 from mdjax.functional.summaries import mean_and_variance_beyond
 from mdjax.linalg.events import Events
-from mdjax.numpyro.bounds import Bounds, log_given_entry, log_observed, open_entry
+from mdjax.numpyro.bounds import Bounds, log_given_entry, log_observed
 from mdjax.numpyro.stacking import over_stack
 from mdjax.numpyro.truncated import beyond_entry
 from mdjax.sampling.absorption_times import sample_law
@@ -38,8 +38,7 @@ def cdf(model: Any, bounds: Bounds, y: Array) -> Array:
     if bounds.entry is None:
         logs = law.log_below(y)
     else:
-        entry = open_entry(support, bounds.entry)
-        events = Events(entry, jnp.array(True), jnp.maximum(y, entry))
+        events = Events(bounds.entry, jnp.array(True), jnp.maximum(y, bounds.entry))
         logs = log_given_entry(law, support, events, bounds.entry)
     shape = _shape(model, bounds, y.shape)
     return jnp.broadcast_to(jnp.exp(logs), shape[:-1] if law.multivariate else shape)
@@ -55,7 +54,7 @@ def icdf(model: Any, bounds: Bounds, q: Array) -> Array:
 
 def moment(model: Any, bounds: Bounds, like: Array, name: str) -> Array:
     if bounds.entry is not None:
-        both = mean_and_variance_beyond(model._law(), open_entry(model._support, bounds.entry))
+        both = mean_and_variance_beyond(model._law(), bounds.entry)
         value = both[name == "variance"]
     elif name == "variance" and model._support.variables is not None:
         value = jnp.diagonal(model.covariance(), 0, -2, -1)

@@ -19,11 +19,10 @@ Form = Literal["real", "positive", "rising", "falling"]
 _UNIT = 1 / 3
 
 
-class Stretch(Transform):
-    """Unconstrained numbers to values near ``loc``: real, positive, or sorted on the last axis."""
+class Bijection(Transform):
+    """A map from all real arrays with ``axes`` event axes, whose `Image` is a site's support."""
 
-    def __init__(self, loc: Array, scale: Array, form: Form, event_dim: int) -> None:
-        self.loc, self.scale, self.form, self.axes = loc, scale, form, event_dim
+    axes: int
 
     @property
     def domain(self) -> constraints.Constraint:
@@ -31,7 +30,25 @@ class Stretch(Transform):
 
     @property
     def codomain(self) -> constraints.Constraint:
-        return Stretched(self)
+        return Image(self)
+
+    def reaches(self, y: Array) -> Array:
+        raise NotImplementedError
+
+    def tree_flatten(self) -> tuple:
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what was traced under parallel chains. A loaded kernel makes it afresh."""
+        state = super().__getstate__()
+        return {k: None if isinstance(v, jax.core.Tracer) else v for k, v in state.items()}
+
+
+class Stretch(Bijection):
+    """Unconstrained numbers to values near ``loc``: real, positive, or sorted on the last axis."""
+
+    def __init__(self, loc: Array, scale: Array, form: Form, event_dim: int) -> None:
+        self.loc, self.scale, self.form, self.axes = loc, scale, form, event_dim
 
     @property
     def ordered(self) -> bool:
@@ -49,6 +66,9 @@ class Stretch(Transform):
     def tree_flatten(self) -> tuple:
         return (self.loc, self.scale), (("loc", "scale"), {"form": self.form, "axes": self.axes})
 
+    def reaches(self, y: Array) -> Array:
+        return _log_prob(self, y) > -jnp.inf
+
     def standard(self, y: Array) -> Array:
         """A value in standard deviations from ``loc``, in rising order if it has one."""
         z = ((jnp.log(y) if self.form == "positive" else y) - self.loc) / self.scale
@@ -63,40 +83,51 @@ class Stretch(Transform):
         return terms.sum(tuple(range(-self.axes, 0)))
 
 
-class Stretched(constraints.Constraint):
-    """The values of a `Stretch`, which is the bijection that NumPyro then uses for them."""
+class Image(constraints.Constraint):
+    """The values of a `Bijection`, which is the one that NumPyro then uses for them."""
 
-    def __init__(self, stretch: Stretch) -> None:
-        self.stretch, self.event_dim = stretch, stretch.axes
+    def __init__(self, bijection: Bijection) -> None:
+        self.bijection, self.event_dim = bijection, bijection.axes
 
     def __call__(self, x: Any) -> Array:
-        return _log_prob(self.stretch, as_float(x)) > -jnp.inf
+        return self.bijection.reaches(as_float(x))
 
-    def feasible_like(self, prototype: Any) -> Array:
-        return self.stretch(jnp.zeros(jnp.shape(prototype)))
+    def feasible_like(self, prototype: Any) -> Any:
+        return self.bijection(jnp.zeros(self.bijection.inverse_shape(jnp.shape(prototype))))
 
     def tree_flatten(self) -> tuple:
-        return (self.stretch,), (("stretch",), {"event_dim": self.event_dim})
+        return (self.bijection,), (("bijection",), {"event_dim": self.event_dim})
 
     def __repr__(self) -> str:
-        return f"Stretched({self.stretch.form})"
+        return f"Image({type(self.bijection).__name__})"
 
 
-biject_to.register(Stretched, lambda constraint: constraint.stretch)
+biject_to.register(Image, lambda constraint: constraint.bijection)
 
 
 class Normals(dist.Distribution):
-    """Independent normal variables, their exponentials, or identical ones put in order."""
+    """Independent normal variables, their exponentials, or identical ones put in order.
 
-    pytree_data_fields = ("stretch",)
+    Samplers see them in standard units, unless another ``bijection`` is given.
+    """
 
-    def __init__(self, loc: Array, scale: Any, form: Form, shape: tuple[int, ...]) -> None:
-        self.stretch = Stretch(loc, as_float(scale), form, len(shape))
+    pytree_data_fields = ("stretch", "bijection")
+    bijection: Stretch | None = None
+
+    def __init__(
+        self,
+        loc: Array,
+        scale: Any,
+        form: Form,
+        shape: tuple[int, ...],
+        bijection: Stretch | None = None,
+    ) -> None:
+        self.stretch, self.bijection = Stretch(loc, as_float(scale), form, len(shape)), bijection
         super().__init__(loc.shape[: loc.ndim - len(shape)], shape)
 
     @property
     def support(self) -> constraints.Constraint:
-        return self.stretch.codomain
+        return Image(self.bijection or self.stretch)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         return _sample(self.stretch, key, self.shape(sample_shape))

@@ -1,10 +1,12 @@
 """From a model to the sites of `sample_model`, and from their draws back to a model."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.infer import init_to_uniform
@@ -14,6 +16,7 @@ from mdjax.inference.result import FitResult
 from mdjax.models.base.free_parameters import Fixed, free_parameters
 from mdjax.models.base.model import AnyModel, Model, check_model
 from mdjax.numpyro.canonical import Arrays, Order, in_order
+from mdjax.numpyro.centred import SUFFIX, Centred, unpacked
 from mdjax.numpyro.sites import Layout, Site, build, lay_out, value_at
 from mdjax.parameters.description import Rows
 
@@ -32,6 +35,10 @@ class Origin:
     site: Site
     order: Order | None
 
+    @property
+    def key(self) -> str:
+        return f"{self.name}.{self.site.name}"
+
 
 def posterior_model(
     name: str, template: AnyModel, samples: Mapping[str, Any], *, fixed: Fixed = None
@@ -45,7 +52,7 @@ def posterior_model(
         name: As given to `sample_model`.
         template: As given to `sample_model`.
         samples: The values of the sites, with any leading axes: from ``MCMC.get_samples``, a
-            guide's ``sample_posterior``, or ``Predictive``.
+            guide's ``sample_posterior`` or ``median``, or ``Predictive``.
         fixed: As given to `sample_model`.
 
     Examples:
@@ -56,19 +63,24 @@ def posterior_model(
     """
     if not isinstance(samples, Mapping):
         raise TypeError(f"samples must be a dict, such as mcmc.get_samples(), got {samples!r:.80}")
-    slopes = [samples[k] for k in (f"{name}.coefficients", f"{name}.gate.slopes") if k in samples]
+    pattern = re.escape(name) + r"\.((base\.)*coefficients|gate\.slopes)"
+    slopes = [samples[key] for key in samples if re.fullmatch(pattern, str(key))]
     layout = lay_out(template, fixed, np.shape(slopes[0])[-1] if slopes else None)
-    draws = {}
-    for site in layout.sites:
-        key = f"{name}.{site.name}"
-        remedy = "pass the name, the template and `fixed` that sample_model was given"
+    row = (template._support.variables or 1) + layout.covariates
+    draws: dict[str, Any] = {}
+    remedy = "pass the name, the template and `fixed` that sample_model was given"
+    for site in sorted(layout.sites, key=lambda site: site.role != "numbers"):
+        key, shape = f"{name}.{site.name}", site.shape
+        if centred := key not in samples and key + SUFFIX in samples:
+            key, shape = key + SUFFIX, (shape[0] + row,)
         if key not in samples:
             raise ValueError(f"samples has no {key!r}, only {', '.join(samples)}; {remedy}")
-        draws[site.name] = draw = argument(key, samples[key])
-        if draw.shape[max(draw.ndim - len(site.shape), 0) :] != site.shape:
+        draw = argument(key, samples[key])
+        if draw.shape[max(draw.ndim - len(shape), 0) :] != shape:
             raise ValueError(
-                f"samples[{key!r}] has shape {draw.shape}, which must end in {site.shape}; {remedy}"
+                f"samples[{key!r}] has shape {draw.shape}, which must end in {shape}; {remedy}"
             )
+        draws[site.name] = unpacked(layout, site, draw, draws) if centred else draw
     return build(layout, draws)[0]
 
 
@@ -111,6 +123,8 @@ def _initial_value(site: dict[str, Any], starts: dict[str, Any], default: Any) -
     if site["name"] in starts:
         return as_float(starts[site["name"]])
     origin = site["infer"].get(ORIGIN)
+    if origin and origin.key in starts:
+        return _as_draw(site["fn"], starts[origin.key])
     model = origin and starts.get(origin.name, default)
     if model is None:
         return init_to_uniform(site)
@@ -121,19 +135,33 @@ def _initial_value(site: dict[str, Any], starts: dict[str, Any], default: Any) -
         steps = _LEAST_GAP * np.arange(len(value))
         sign = 1 if origin.order.form == "rising" else -1
         value = sign * (np.maximum.accumulate(sign * value - steps) + steps)
-    return jnp.broadcast_to(as_float(value), site["fn"].shape())
+    return _as_draw(site["fn"], value)
+
+
+def _as_draw(prior: Any, value: Any) -> Any:
+    """What a prior, perhaps inside a plate or a mask, draws for this value of its site."""
+    inner, value = prior, as_float(value)
+    while hasattr(inner, "base_dist"):
+        inner = inner.base_dist
+    draw = inner.packed(value) if isinstance(inner, Centred) else value
+    return jnp.broadcast_to(draw, prior.shape())
 
 
 def _matched(origin: Origin, model: Model) -> Arrays:
     """The parameters of a model, which must be one of those that the sites can reach."""
     given, wanted = free_parameters(model), origin.layout.parameters
-    values = {k: np.asarray(p.value, float) for k, p in given.items()}
     shapes = [{k: (p.kind, p.value.shape) for k, p in found.items()} for found in (given, wanted)]
     if shapes[0] != shapes[1]:
         raise ValueError(
             f"the start for {origin.name!r} has the parameters {shapes[0]}, but its template has "
             f"{shapes[1]}; fit the template itself"
         )
+    anchors = origin.layout.template._anchors()
+    if anchors.keys() == model._anchors().keys():
+        # A fit may measure its parameters at a centre or a scale of its own.
+        with jax.core.eval_context():
+            given = free_parameters(model._with_anchors(anchors))
+    values = {k: np.asarray(p.value, float) for k, p in given.items()}
     if origin.order is not None:
         values = in_order(origin.order, wanted, values)
     for key, p in wanted.items():

@@ -1,40 +1,31 @@
 """Weakly informative priors on the free parameters of any model."""
 
-from typing import Any, NamedTuple
+import warnings
+from contextlib import ExitStack, nullcontext
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike
 
-from mdjax._arrays import as_float, compiled, entry, is_traced, numbers, replace
+from mdjax._arrays import as_float, entry, is_traced, numbers
 from mdjax.data.checks import covariate_matrix
 from mdjax.models.base.free_parameters import Fixed
 from mdjax.models.base.model import AnyModel, check_model
-from mdjax.numpyro.canonical import find_order
-from mdjax.numpyro.constraints import bounded_logs
+from mdjax.numpyro import centres
+from mdjax.numpyro.canonical import Order, find_order
+from mdjax.numpyro.centred import SUFFIX, Centred, unpacked
+from mdjax.numpyro.handlers import claim_on, replays_a_guide
 from mdjax.numpyro.normals import Form, Normals
 from mdjax.numpyro.posterior import ORIGIN, Origin
 from mdjax.numpyro.sites import Layout, Site, build, lay_out
 from mdjax.parameters.description import Numbers, Values
-from mdjax.transforms import Transform
-from mdjax.transforms.wrappers import Accelerated
 
-# Standard deviations: of a log rate, of the log of a positive parameter, of the effect of one
-# standard deviation of a covariate, and of a gate's logit at the mean of the covariates.
-_RATE, _POSITIVE, _SLOPE, _INTERCEPT = 2.0, 1.5, 2.0, 2.0
-
-# The quantiles that `Transform._guess` takes, of a standard exponential law less its extremes.
-_QUANTILES = -np.log1p(-np.array([0.01, 0.1, 0.5, 0.9, 0.99]))
-_LOG_SCALES = np.arange(-50.0, 51.0)
-
-
-class _Data(NamedTuple):
-    """All that the priors know of the data."""
-
-    scale: Array
-    covariates: Array
+# The standard deviation of a log rate, and of a gate's logit at the mean of the covariates.
+_SPREAD = 2.0
 
 
 def sample_model(
@@ -53,6 +44,7 @@ def sample_model(
     is ``Normal(0, 2 / spread)`` for the standard deviation of its covariate. Sites are named
     ``"name.parameter"`` and hold values in the units of the data, so ``scale`` and ``covariates``
     shape the prior but never the meaning of a draw. Inside a plate the result has batch axes.
+    Where other parameters move the centre of a site, samplers see it as ``"name.site.centred"``.
 
     Args:
         name: The prefix of the sites.
@@ -77,38 +69,89 @@ def sample_model(
     check_model(template, "template")
     x = _read_covariates(template, covariates)
     layout = lay_out(template, fixed, None if x is None else x.shape[1])
-    data = _Data(_read_scale(template, scale), _standard(layout) if x is None else as_float(x))
     order = find_order(layout) if ordered else None
+    scale, x = _read_scale(template, scale), _standard(layout) if x is None else x
+    traced = is_traced(scale, x)
+    if traced and replays_a_guide():
+        scale, x = _as_data((as_float(scale), as_float(x)))
+    # Samplers keep the bijections of their first trace, which therefore had best hold no tracers.
+    with nullcontext() if traced else jax.core.eval_context():
+        scale, x = as_float(scale), as_float(x)
+        row = centres.typical_row(scale, x[:, : layout.covariates])
+        priors = {site: _fixed_prior(layout, site, order, scale, x, row) for site in layout.sites}
 
     draws: dict[str, Array] = {}
-    # The centre of each role depends on the draws of those before it.
     for role in ("numbers", "intercepts", "paces", "shares"):
-        earlier = {site.name: draws[site.name] for site in layout.sites if site.name in draws}
         for site in (site for site in layout.sites if site.role == role):
-            p = layout.parameters[site.parameter]
-            form: Form = "positive" if p.kind == "positive" else "real"
-            if role == "shares":
-                prior: Any = dist.Dirichlet(_concentration(p).ravel()[site.places])
-                prior = prior.to_event(len(site.shape) - 1)
-            elif role == "paces":
-                centre = _pace(layout, site, _visits(p, site), data, earlier)
-                prior = Normals(centre, _RATE, order.form if order else form, site.shape)
+            origin, prior = Origin(name, layout, site, order), priors[site]
+            if isinstance(prior, Centred):
+                draws[site.name] = _sample_centred(origin, prior, draws)
             else:
-                prior = Normals(*_numbers(layout, site, data, earlier), form, site.shape)
-            infer = {ORIGIN: Origin(name, layout, site, order)}
-            draws[site.name] = as_float(numpyro.sample(f"{name}.{site.name}", prior, infer=infer))
+                draws[site.name] = _sample(origin, prior)
 
     model, values = build(layout, draws)
     _record(name, layout, values)
     return model
 
 
-def _record(name: str, layout: Layout, values: Values) -> None:
-    """Deterministic sites for the matrices, and whatever else is made of several sites.
+def _fixed_prior(
+    layout: Layout, site: Site, order: Order | None, scale: Array, x: Array, row: Array
+) -> Any:
+    """The law of a site or, if other sites move its centre, of its distance from that."""
+    p = layout.parameters[site.parameter]
+    if site.role == "shares":
+        prior = dist.Dirichlet(centres.concentration(p).ravel()[site.places])
+        return prior.to_event(len(site.shape) - 1)
+    form: Form = "positive" if p.kind == "positive" else "real"
+    if site.role == "numbers":
+        return Normals(*centres.of_numbers(layout, site, scale, x), form, site.shape)
+    form = order.form if order and site.role == "paces" else form
+    if centres.moves(layout, site, row):
+        return Centred(Normals(as_float(np.zeros(site.shape)), _SPREAD, form, site.shape), row)
+    return Normals(centres.centre(layout, site, row, {}), _SPREAD, form, site.shape)
 
-    They also make NumPyro map each draw back through the model, which it must: the bijection of
-    the rates moves with the other parameters.
-    """
+
+def _sample(origin: Origin, prior: Any, suffix: str = "") -> Array:
+    return as_float(numpyro.sample(origin.key + suffix, prior, infer={ORIGIN: origin}))
+
+
+def _sample_centred(origin: Origin, prior: Centred, draws: Values) -> Array:
+    """Draw a site by way of its distance from its centre, unless the program sets it by name."""
+    layout, site = origin.layout, origin.site
+    prior = prior.at(centres.centre(layout, site, prior.row, draws))
+    own = prior.uncentred()
+    claim = claim_on(origin.key, own)
+    if claim.taken:
+        return _sample(origin, own)
+    with ExitStack() as stack:
+        if claim.start is not None:
+            stack.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", ".*skipping initialization")
+            start = {origin.key + SUFFIX: prior.packed(as_float(claim.start))}
+            stack.enter_context(numpyro.handlers.substitute(data=start))
+        draw = _sample(origin, prior, SUFFIX)
+    return as_float(numpyro.deterministic(origin.key, unpacked(layout, site, draw, draws)))
+
+
+@jax.custom_jvp
+def _as_data(data: Any) -> Any:
+    """The identity, which warns if anything that is being learned flows through it."""
+    return data
+
+
+@_as_data.defjvp
+def _warn_of_learned_data(primals: tuple, tangents: tuple) -> tuple:
+    warnings.warn(
+        "the scale or covariates of sample_model depend on another site, but an autoguide holds "
+        "them at their first values, so its draws will be wrong; pass fixed numbers, such as the "
+        "mean of y and the complete rows of the covariates",
+        stacklevel=2,
+    )
+    return primals[0], tangents[0]
+
+
+def _record(name: str, layout: Layout, values: Values) -> None:
+    """Deterministic sites for the matrices, and whatever else is made of several sites."""
     for key, p in layout.parameters.items():
         if isinstance(p, Numbers):
             if p.kind == "logits" and p.free.any():
@@ -121,82 +164,7 @@ def _record(name: str, layout: Layout, values: Values) -> None:
                 numpyro.deterministic(f"{name}.{label}", value[..., p.split if column else part])
 
 
-@compiled
-def _numbers(layout: Layout, site: Site, data: _Data, earlier: Values) -> tuple[Array, Array]:
-    """The centre and the standard deviation of a site that holds plain numbers."""
-    p = layout.parameters[site.parameter]
-    if site.role == "intercepts":
-        rows, middle = site.places // p.value.shape[1], data.covariates.mean(0)
-        centre = layout.over_batch(
-            lambda values: -jnp.sum(values[site.parameter][rows, 1:] * middle, -1), earlier
-        )
-        return centre, as_float(_INTERCEPT)
-    if p.kind in ("slopes", "logits"):
-        x = data.covariates
-        spread = jnp.where((x == x[0]).all(0), 1, x.std(0))
-        columns = site.places % p.value.shape[-1] - (p.kind == "logits")
-        return jnp.zeros(site.shape, spread.dtype), _SLOPE / spread[columns]
-    scaled = layout.template._map_transforms(lambda j, t: _at_scale(t, data.scale[j]))
-    guess: Any = scaled._parameters()[site.parameter]
-    centre = as_float(guess.value).ravel()[site.places]
-    if p.kind == "positive":
-        return jnp.log(centre), as_float(_POSITIVE)
-    return centre, jnp.broadcast_to(guess.unit, p.value.shape).ravel()[site.places]
-
-
-def _at_scale(transform: Transform, scale: Array) -> Transform:
-    """The transform with positive parameters that suit exponential data of this mean."""
-    # A guess needs concrete quantiles, and the scale may be traced.
-    guesses = [transform._guess(np.exp(size) * _QUANTILES, None) for size in _LOG_SCALES]
-    if guesses[0] is None:
-        return transform
-    changes = {}
-    for field in transform.positive:
-        logs = np.log([getattr(guess, field) for guess in guesses])
-        changes[field] = jnp.exp(jnp.interp(jnp.log(scale), as_float(_LOG_SCALES), as_float(logs)))
-    return replace(transform, **changes)
-
-
-@compiled
-def _pace(layout: Layout, site: Site, visits: np.ndarray, data: _Data, earlier: Values) -> Array:
-    """The log rate at which a chain ends in the time that it runs for in a typical row."""
-    variable = layout.parameters[site.parameter].variable  # type: ignore[union-attr]
-    # A transform of the whole line has a location of its own, which sets the unit of time.
-    y = jnp.where(np.array(layout.template._support.signed), 1, data.scale)
-
-    def centre(values: Values) -> Array:
-        model = layout.template._with(values)
-        model = model._map_transforms(
-            lambda _, t: Accelerated(None, as_float(0)) if t.signed else t
-        )
-        time = model._typical_time(y, data.covariates.mean(0))[variable]
-        usable = (time > 0) & (time < jnp.inf)
-        return jnp.log(visits) - bounded_logs(jnp.log(jnp.where(usable, time, 1)))
-
-    return layout.over_batch(centre, earlier)
-
-
-def _concentration(p: Any) -> np.ndarray:
-    """Dirichlet parameters: one, but in a series such that every exit is equally likely."""
-    ways = (p.value > 0).astype(float)
-    if p.kind in ("rates", "steps"):
-        n = len(ways)
-        np.fill_diagonal(ways, 0)
-        if (ways[:, :n] == np.eye(n, k=1)).all():
-            exits = ways[:, n:].sum(1)
-            ways[np.arange(n - 1), np.arange(1, n)] = np.cumsum(exits[::-1])[::-1][1:]
-    return ways
-
-
-def _visits(p: Any, site: Site) -> np.ndarray:
-    """For each phase of a site, the most phases that a path through it is expected to visit."""
-    ways, n = _concentration(p), len(p.value)
-    visits = np.linalg.inv(np.eye(n) - ways[:, :n] / ways.sum(1, keepdims=True))
-    lengths = np.where(visits > 1e-12, visits.sum(1, keepdims=True), 0).max(0)
-    return lengths[site.places // p.value.shape[1]]
-
-
-def _read_scale(template: Any, scale: ArrayLike) -> Array:
+def _read_scale(template: Any, scale: ArrayLike) -> Any:
     value, variables = numbers("scale", scale), template._support.variables or 1
     if value.shape not in ((), (variables,)):
         raise ValueError(
@@ -208,7 +176,7 @@ def _read_scale(template: Any, scale: ArrayLike) -> Array:
             f"{entry('scale', value, bad)}, but it must be positive and finite; pass the mean of "
             "the finite values of y, or their standard deviation if they can be negative"
         )
-    return jnp.broadcast_to(as_float(value), (variables,))
+    return (jnp if is_traced(value) else np).broadcast_to(value, (variables,))
 
 
 def _read_covariates(template: Any, covariates: ArrayLike | None) -> Any:
@@ -222,11 +190,6 @@ def _read_covariates(template: Any, covariates: ArrayLike | None) -> Any:
     return x
 
 
-def _standard(layout: Layout) -> Array:
+def _standard(layout: Layout) -> np.ndarray:
     """Two rows that stand for covariates of mean zero and spread one."""
-    widths = [
-        p.value.shape[-1] - (p.kind == "logits")
-        for p in layout.parameters.values()
-        if p.kind in ("slopes", "logits")
-    ]
-    return as_float(np.outer([-1, 1], np.ones(max(widths, default=0))))
+    return np.outer([-1.0, 1.0], np.ones(layout.covariates))

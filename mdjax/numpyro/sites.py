@@ -50,6 +50,12 @@ class Layout(eqx.Module):
     parameters: Parameters
     sites: tuple[Site, ...] = eqx.field(static=True)
 
+    @property
+    def covariates(self) -> int:
+        """How many covariates the slopes are for."""
+        slopes = (p for p in self.parameters.values() if p.kind in ("slopes", "logits"))
+        return max((p.value.shape[-1] - (p.kind == "logits") for p in slopes), default=0)
+
     def values(self, draws: Mapping[str, Array]) -> Values:
         """The parameters at one value of each site. Those with no draw keep the template's."""
         values = {}
@@ -65,19 +71,25 @@ class Layout(eqx.Module):
             values[key] = flat.reshape(p.value.shape)
         return values
 
-    def over_batch(self, function: Callable[[Values], Any], draws: Mapping[str, Array]) -> Any:
-        """``function(values)`` for each of a batch of draws, whose leading axes broadcast."""
+    def over_batch(
+        self, function: Callable[..., Any], draws: Mapping[str, Array], *vectors: Array
+    ) -> Any:
+        """``function(values, *vectors)`` for each of a batch, whose leading axes broadcast."""
         shapes = {site.name: site.shape for site in self.sites}
         batch = jnp.broadcast_shapes(
-            *(x.shape[: x.ndim - len(shapes[name])] for name, x in draws.items())
+            *(x.shape[: x.ndim - len(shapes[name])] for name, x in draws.items()),
+            *(x.shape[:-1] for x in vectors),
         )
 
-        def mapped(draws: Mapping[str, Array]) -> Any:
-            return function(self.values(draws))
+        def mapped(draws: Mapping[str, Array], *vectors: Array) -> Any:
+            return function(self.values(draws), *vectors)
 
         for _ in batch:
             mapped = eqx.filter_vmap(mapped)
-        return mapped({k: jnp.broadcast_to(x, batch + shapes[k]) for k, x in draws.items()})
+        return mapped(
+            {k: jnp.broadcast_to(x, batch + shapes[k]) for k, x in draws.items()},
+            *(jnp.broadcast_to(x, batch + x.shape[-1:]) for x in vectors),
+        )
 
 
 def lay_out(template: Any, fixed: Fixed, covariates: int | None) -> Layout:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
 
+from mdjax._arrays import is_traced
 from mdjax.models.base.homogeneous import shows_atom
 from mdjax.models.base.model import Distribution
 from mdjax.numpyro.bounds import Bounds, signs
@@ -37,22 +38,28 @@ class LowerEnds(constraints.Constraint):
 
 def support_of(model: Distribution, bounds: Bounds) -> constraints.Constraint:
     """The support, as one of NumPyro's own constraints wherever there is one that fits."""
-    support, atom = model._support, shows_atom(model)
+    support = model._support
     signed, entry = signs(support), bounds.entry
-    if entry is not None or bounds.upper is not None:
-        lower = np.where(signed, -np.inf, 0) if entry is None else entry
-        if bounds.upper is not None:
-            each: Any = LowerEnds(lower, bounds.upper, bounds.censored, support.discrete)
-        elif support.discrete:
-            each = constraints.integer_greater_than(lower + ((lower > 0) | (not atom)))
+    lower: Any = np.where(signed, -np.inf, 0)
+    xp: Any = jnp if is_traced(bounds) else np
+    if bounds.upper is not None:
+        lower = lower if entry is None else xp.maximum(entry, lower)
+        each: Any = LowerEnds(lower, bounds.upper, bounds.censored, support.discrete)
+    elif entry is not None:
+        # Only a censored value can be a count that equals its entry, or the atom at entry zero.
+        exact = True if bounds.censored is None else ~bounds.censored
+        if support.discrete:
+            each = constraints.integer_greater_than(xp.maximum(entry + exact, 0))
         else:
-            each = constraints.greater_than_eq(lower)
+            lower, beyond = xp.maximum(entry, lower), exact & ~signed & (entry == 0)
+            each = constraints.greater_than_eq(xp.where(beyond, np.finfo(entry.dtype).tiny, lower))
     elif support.discrete:
-        each = constraints.nonnegative_integer if atom else constraints.positive_integer
+        # NumPyro's wrappers give no mass outside this set, even those that add some at zero.
+        each = constraints.nonnegative_integer
     elif signed.all():
         each = constraints.real
     else:
-        each = constraints.nonnegative if atom else constraints.positive
+        each = constraints.nonnegative if shows_atom(model) else constraints.positive
         if signed.any():
             each = constraints.cat([constraints.real if s else each for s in signed], -1)
     return each if support.variables is None else constraints.independent(each, 1)

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from mdjax._arrays import with_value
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
-from mdjax.numpyro.bounds import log_together, open_entry, signs
+from mdjax.numpyro.bounds import log_together, signs
 from mdjax.parameters.support import Support
 from mdjax.transforms.roots import first_true
 
@@ -20,7 +20,7 @@ def beyond_entry(law: Law, support: Support, entry: Array, levels: Array) -> Arr
     levels give an exact draw. Working in log-survival serves an entry however far in the tail.
     ``levels`` has the shape of the result.
     """
-    entry = jnp.broadcast_to(open_entry(support, entry), levels.shape)
+    entry = jnp.broadcast_to(entry, levels.shape)
     fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, law)
     starts, targets = lax.stop_gradient((entry, levels))
     if law.multivariate:

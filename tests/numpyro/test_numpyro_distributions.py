@@ -30,6 +30,7 @@ from mdjax.numpyro import (
 
 KEY = jax.random.key(0)
 INF = np.inf
+WEIBULL = md.transforms.Weibull(0.5)
 
 
 def exponential(rate):
@@ -49,7 +50,7 @@ def test_shapes_and_support_of_every_family(name):
     assert (d.batch_shape, d.event_shape, d.support.event_dim) == ((4, 3), event, len(event))
     assert d.is_discrete == families.is_discrete(name)
     assert d.has_rsample == (name in ("PH", "IPH"))
-    assert d.support(np.ones(event)) and not d.support(np.zeros(event))
+    assert d.support(np.ones(event)) and d.support(np.zeros(event)) == d.is_discrete
     assert MatrixDistribution(families.build(name, [0.5, 0.3])).support(np.zeros(event))
     draws = jax.eval_shape(lambda d: d.sample(KEY, (5,)), d)
     assert draws.shape == (5, 4, 3, *event) and (draws.dtype.kind == "i") == d.is_discrete
@@ -68,7 +69,7 @@ def test_every_kind_of_observation_follows_the_textbook(name):
     if name in families.JOINT:
         y, upper, entry = (np.stack([x, x[::-1]], 1) for x in (y, upper, entry))
 
-    def chance(low, high):
+    def chance(low, high):  # The row with y and entry zero makes zero stand for no truncation.
         low = np.where((low == 0) & (high > 0), -INF, low)
         return families.textbook(joint, np.atleast_1d(low), np.atleast_1d(high))
 
@@ -150,18 +151,72 @@ def test_truncation_reaches_the_far_tail():
     np.testing.assert_allclose([d.mean - entry, d.variance], [[0.5] * 3, [0.25] * 3], rtol=1e-10)
 
 
-def test_truncated_counts_have_moments_and_keep_the_atom_at_entry_zero():
-    model, entry, y = families.build("DPH", [0.5, 0.3]), np.array([0, 1, 7]), np.arange(400)
+def test_truncated_counts_have_moments_and_lose_the_atom_at_entry_zero():
+    model, entry, y = families.build("DPH", [0.5, 0.3]), np.array([-INF, 0, 7]), np.arange(400)
     powers = [np.linalg.matrix_power(np.array(model.S), n) for n in y[:-1]]
     mass = np.append(0.2, np.array(model.alpha) @ powers @ (1 - np.sum(model.S, 1)))
-    weights = mass * ((y > entry[:, None]) | (entry[:, None] == 0))
+    weights = mass * (y > entry[:, None])
     mean, square = (weights @ y**k / weights.sum(1) for k in (1, 2))
     d = MatrixDistribution(model, entry=entry)
     np.testing.assert_allclose([d.mean, d.variance], [mean, square - mean**2], rtol=1e-10)
 
 
+@pytest.mark.parametrize("discrete", [True, False])
+def test_entry_zero_truncates_the_atom_away(discrete):
+    model = md.DPH([0.6], [[0.5]]) if discrete else md.IPH(md.PH([0.6], [[-1.0]]), WEIBULL)
+    known = stats.geom(0.5) if discrete else stats.weibull_min(0.5)
+    log_density = known.logpmf if discrete else known.logpdf
+    d, y, q = MatrixDistribution(model, entry=0), np.array([1.0, 2, 3]), np.array([0.1, 0.6, 0.9])
+    np.testing.assert_allclose(d.log_prob(y), log_density(y))
+    np.testing.assert_allclose(d.cdf(y - 1), known.cdf(y - 1), atol=1e-14)
+    np.testing.assert_allclose(d.icdf(q), known.ppf(q))
+    assert d.support(1.0) and not d.support(0.0)
+    if discrete:
+        draws = d.sample(KEY, (2000,))
+        assert draws.min() == 1 and abs(draws.mean() - 2) < 0.15
+    else:
+        slope = jax.jit(jax.grad(lambda d: d.log_prob(y).sum()))(d).model.transform.beta
+        np.testing.assert_allclose(slope, (2 + np.log(y) * (1 - y**0.5)).sum())
+    # Once a zero has been seen at entry zero, no row with that entry is truncated.
+    with warnings.catch_warnings(action="error"):
+        found = d.log_prob(y - 1)
+    np.testing.assert_allclose(np.exp(found), [0.4, *0.6 * np.exp(log_density(y[:2]))])
+
+
+def test_wrappers_keep_the_mass_at_zero():
+    y, geometric = np.array([0, 1, 2]), np.array([0, 0.5, 0.25])
+    halves = dist.Categorical(np.array([0.5, 0.5]))
+
+    def chances(alpha, stay):
+        plain, atom = (DiscretePhaseType(a * np.ones(1), stay * np.eye(1)) for a in (1, alpha))
+        pair = DiscretePhaseType(jnp.array([[1], [alpha]]), stay * np.eye(1))
+        wrapped = [
+            dist.ZeroInflatedDistribution(plain, gate=0.3),
+            dist.ZeroInflatedDistribution(atom, gate_logits=0.0),
+            dist.HurdleProbs(atom, 0.3),
+            dist.MixtureGeneral(halves, [plain, dist.Poisson(1.0)]),
+            dist.MixtureSameFamily(halves, pair),
+            plain.mask(y > 0),
+        ]
+        return jnp.exp(jnp.stack([d.log_prob(y) for d in wrapped]))
+
+    def expected(alpha, stay):
+        zero, plain = y == 0, (y > 0) * (1 - stay) * stay ** (y - 1.0)
+        atom, gated = (1 - alpha) * zero + alpha * plain, 0.3 * zero + 0.7 * plain
+        mixed = np.array([zero + atom, plain + stats.poisson(1).pmf(y), plain + atom]) / 2
+        return np.array([gated, mixed[0], gated, mixed[1], mixed[2], zero + plain])
+
+    found, slopes = jax.jit(lambda *x: (chances(*x), jax.jacrev(chances, 1)(*x)))(0.6, 0.5)
+    np.testing.assert_allclose(found, expected(0.6, 0.5))
+    steps = expected(0.6, 0.5 + 1e-6) - expected(0.6, 0.5 - 1e-6)
+    np.testing.assert_allclose(slopes, steps / 2e-6, atol=1e-8)
+    with warnings.catch_warnings(action="error"):
+        inflated = dist.ZeroInflatedDistribution(DiscretePhaseType([1.0], [[0.5]]), gate=0.3)
+        np.testing.assert_allclose(np.exp(inflated.log_prob(y)), [0.3, *0.7 * geometric[1:]])
+
+
 def test_a_truncated_lomax_is_a_lomax_and_may_lack_moments():
-    entry = np.array([0.0, 3.0, 1e100])
+    entry = np.array([-INF, 3.0, 1e100, 0.0])
 
     def moments(rate):
         model = md.IPH(md.PH([0.8], -rate * np.eye(1)), md.transforms.Pareto(2.0))
@@ -170,8 +225,8 @@ def test_a_truncated_lomax_is_a_lomax_and_may_lack_moments():
 
     moments = jax.jit(jax.value_and_grad(lambda r, f=moments: (f(r)[0][1], f(r)), has_aux=True))
     (_, (mean, variance)), slope = moments(4.0)
-    share, scale = np.array([0.8, 1, 1]), 2 + entry
-    np.testing.assert_allclose(mean, entry + share * scale / 3, rtol=1e-9)
+    share, scale = np.array([0.8, 1, 1, 1]), 2 + entry.clip(0)
+    np.testing.assert_allclose(mean, entry.clip(0) + share * scale / 3, rtol=1e-9)
     np.testing.assert_allclose(variance, (share / 3 - share**2 / 9) * scale**2, rtol=1e-9)
     np.testing.assert_allclose(slope, -5 / 9, rtol=1e-9)
     assert np.isinf(moments(1.5)[0][1][1]).all() and np.isinf(moments(0.5)[0][1]).all()
@@ -207,11 +262,11 @@ def test_an_atom_too_small_to_show_in_alpha_is_in_the_support():
 
 
 def test_truncated_joint_draws_match_rejection():
-    model, entry = families.build("BivDPH", [0.5, 0.3]), np.array([[0.0, 0.0], [1.0, 3.0]])
+    model, entry = families.build("BivDPH", [0.5, 0.3]), np.array([[-INF, -INF], [1, 3], [-INF, 0]])
     draws = np.asarray(MatrixDistribution(model, entry=entry).sample(KEY, (1500,)))
     cells = np.stack(np.meshgrid(*[np.arange(1, 70)] * 2), -1).reshape(-1, 2)
     mass = np.array([families.textbook(model, cell, cell) for cell in cells])
-    assert draws.dtype.kind == "i" and (draws[:, 1] > entry[1]).all()
+    assert draws.dtype.kind == "i" and (draws[:, 1] > entry[1]).all() and (draws[:, 2] > 0).all()
     zeros = draws[:, 0] == 0
     assert (zeros[:, 0] == zeros[:, 1]).all() and abs(zeros.mean() - 0.2) < 0.04
     weights = mass * (cells > entry[1]).all(1)
@@ -338,6 +393,13 @@ def test_validation_can_be_put_off():
     unchecked = PhaseType([1.0], [[1.0]], validate_args=False)
     with pytest.raises(ValueError, match="invalid S"):
         unchecked.validate_args()
+    with numpyro.validation_enabled(False), warnings.catch_warnings(action="error"):
+        assert PhaseType([1.0], [[1.0]]).S == 1
+        assert InhomogeneousPhaseType([2.0], [[-1.0]], WEIBULL).alpha == 2
+        assert (DiscretePhaseType([1.0], [[0.75]]).log_prob([0, 1.5]) == -INF).all()
+        assert MatrixDistribution(ONE, entry=3.0).log_prob(2.0) == -INF
+        with pytest.raises(ValueError, match="S"):
+            PhaseType([1.0], [[1.0]], validate_args=True)
 
 
 @pytest.mark.parametrize(

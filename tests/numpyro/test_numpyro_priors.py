@@ -125,7 +125,7 @@ def test_priors_follow_the_units_of_the_data():
         for site in latent(trace).values():
             to_value = biject_to(site["fn"].support)
             z = to_value.inv(site["value"])
-            jacobian = jax.jacfwd(to_value)(z).reshape(z.size, z.size)
+            jacobian = jax.jacfwd(to_value)(z).reshape(-1, z.size)[: z.size]
             log_det = to_value.log_abs_det_jacobian(z, site["value"])
             errors += [log_det - jnp.log(jnp.abs(jnp.linalg.det(jacobian)))]
             errors += [jnp.max(jnp.abs(to_value(z) / site["value"] - 1))]
@@ -187,6 +187,13 @@ def test_ordering_the_experts_carries_their_gate_along():
     model, _ = started(start, start, ordered=True)
     np.testing.assert_allclose(model.base.S, np.diag([-4, -1]))
     np.testing.assert_allclose(model.gate, [[-1, -2]])
+
+
+def test_a_start_is_measured_where_the_template_is():
+    weibull = md.IPH(md.PH([1.0], [[-3.0]]), md.transforms.Weibull(2.0, scale=10.0))
+    start = md.ProportionalIntensities(weibull, [0.5], center=[4.0])
+    model, _ = started(start, md.ProportionalIntensities(md.IPH.init(1), [0.0]))
+    np.testing.assert_allclose(model.base.S, [[-3 * np.exp(-2) / 100]])
 
 
 def test_a_start_on_the_boundary_is_moved_inside():
