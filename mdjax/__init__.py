@@ -11,6 +11,7 @@ from mdjax.fitting.select import select
 from mdjax.inference.comparison import compare, likelihood_ratio_test
 from mdjax.inference.result import FitResult
 from mdjax.models.base.free_parameters import to_unconstrained
+from mdjax.models.mixed_poisson import MixedPoisson
 from mdjax.models.multivariate.bivariate import BivDPH, BivPH
 from mdjax.models.multivariate.miph import MIPH, BivIPH
 from mdjax.models.multivariate.mph import MDPH, MPH
@@ -43,6 +44,7 @@ __all__ = [
     "FitResult",
     "MDPHStar",
     "MPHStar",
+    "MixedPoisson",
     "MixtureOfExperts",
     "ProportionalIntensities",
     "ScaleRegression",

@@ -170,7 +170,7 @@ def check_entry(
         return
     values = entry.values
     entry.refuse(_negative(values, signed), "is negative", "Pass -inf for a row not truncated.")
-    truncated = signed | (values > 0)
+    truncated = signed | (values > 0) | (support.from_zero & (values == 0))
     remedy = "A row is seen only because it exceeds its entry, on the same scale as y."
     entry.refuse(truncated & (values > y.values), "is above y", remedy)
     if support.discrete:

@@ -75,9 +75,10 @@ def observe(support: Support, y: Any, *, atom: bool = False, **rows: Any) -> Obs
     if bounds is not None:
         top = bounds.values
         open_below = ~signed & (lower == 0) & is_censored & (top < np.inf)
-        lower = _open_where(open_below, lower)
+        lower = lower if support.from_zero else _open_where(open_below, lower)
     if entries is not None:
-        start = _entry(signed, entries.values, values.values, atom)
+        start = entries.values
+        start = start if support.from_zero else _entry(signed, start, values.values, atom)
     offset = given["offset"]
     if offset is not None:
         checks.check_takes_offset(support)

@@ -41,6 +41,14 @@ class Law(eqx.Module):
             *(transform._batch_shape for transform in self.transforms if transform is not None),
         )
 
+    @property
+    def discrete(self) -> bool:
+        return self.chains[0].discrete
+
+    def observed(self, key: Array, values: Array) -> Array:
+        """Draws of what is seen, given draws of the transformed times."""
+        return values
+
     @compiled
     def log_events(self, events: Events) -> Array:
         """The log-density of what is exact times the probability of what is not."""

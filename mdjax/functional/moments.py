@@ -151,13 +151,19 @@ def _add(log_size: Array, value: Array, axis: int) -> Scaled:
 
 def _raw_from_factorial(chain: Chain, k: Array, highest: int) -> Scaled:
     """``x^k`` is a sum of falling factorials, weighted by Stirling numbers of the second kind."""
+    logs = as_float(log_stirling(highest))
+    return _weigh_orders(chain, k, logs[jnp.clip(k, 0, highest).astype(jnp.int32)])
+
+
+def log_stirling(highest: int) -> np.ndarray:
+    """The logarithms of the Stirling numbers of the second kind."""
     logs = np.full((highest + 1, highest + 1), -np.inf)
     logs[0, 0] = 0
     for n in range(highest):
         logs[n + 1, 1:] = np.logaddexp(
             np.log(np.arange(1, highest + 1)) + logs[n, 1:], logs[n, :-1]
         )
-    return _weigh_orders(chain, k, as_float(logs)[jnp.clip(k, 0, highest).astype(jnp.int32)])
+    return logs
 
 
 def _weigh_orders(chain: Chain, k: Array, log_weights: Float[Array, "*batch orders"]) -> Scaled:

@@ -157,6 +157,11 @@ def _sum(logs: Array, factors: Array) -> Scaled:
     return Scaled(top, jnp.sum(factors * jnp.exp(logs - top), 0))
 
 
+def fewest_jumps(alpha: Array, chain: Chain) -> Array:
+    """The power of the time that the CDF starts as."""
+    return _ends(alpha, chain, None)[1]
+
+
 def _ends(alpha: Array, chain: Chain, column: Array | None) -> tuple[Array, Array]:
     """The density's rate of decay, and the fewest jumps ``m``: it starts as ``t ** (m - 1)``."""
     p, c = chain.exits.shape[-2:]

@@ -37,7 +37,7 @@ def log_events(
     holds_zero, exact = _zero_flags(events)
     if all(part.upper is None for part in events):
         return jnp.where(holds_zero & ~exact, 0, result)
-    return _add_mass(result, jnp.where(holds_zero & ~exact, atom, 0))
+    return add_mass(result, jnp.where(holds_zero & ~exact, atom, 0))
 
 
 def at_atom(atom: Array, events: Sequence[Events]) -> Array:
@@ -57,7 +57,7 @@ def at_most_zero(log_probability: Array) -> Array:
     return with_value(log_probability, jnp.minimum(log_probability, 0))
 
 
-def _add_mass(log_probability: Array, mass: Array) -> Array:
+def add_mass(log_probability: Array, mass: Array) -> Array:
     """``log(exp(log_probability) + mass)``, with a finite derivative at a mass of zero."""
     info = jnp.finfo(log_probability.dtype)
     top = jnp.maximum(log_probability, safe_log(mass))

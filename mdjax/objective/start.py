@@ -28,12 +28,13 @@ def check_informative(model: Model, data: Observations, hosts: Hosts) -> list[st
 
     for name in everywhere(zero):
         raise ValueError(f"every value of {name} is zero, so there is no distribution to fit")
-    for name in everywhere(unbounded | zero):
+    for name in everywhere(unbounded | (zero & (not model._support.from_zero))):
         raise ValueError(
             f"every positive value of {name} is right-censored, so the likelihood only grows as "
             "the rates go to zero. At least one event must be observed; check that `censored` is "
             "true where the event was not seen"
         )
+    zero &= not model._support.from_zero
     constant = (y == hosts.gather(np.where(zero, -np.inf, y).max(0)).max(0)) | zero
     return [
         f"{name} has only one distinct value, which cannot determine the model: the fit is "
@@ -50,7 +51,7 @@ def describe(
 ) -> tuple[Parameters, list[str]]:
     """The free parameters of a model, with an atom if the data hold zeros, and a note if so."""
     parameters = free_parameters(model, fixed)
-    if model._objective != "log-likelihood":
+    if model._objective != "log-likelihood" or model._support.from_zero:
         return parameters, []
     zeros = hosts.sum(data.weights[atom_rows(model._support, data)].sum())
     if zeros == 0:

@@ -13,6 +13,8 @@ class Support(NamedTuple):
             transform. Zero is then an ordinary value, not an atom or an open lower bound.
         regression: The model needs covariates.
         offset: Some layer of the model takes an offset.
+        from_zero: Discrete values start at 0, which is then an ordinary value: it needs no atom,
+            and as a lower bound or a point of entry it is left out.
     """
 
     discrete: bool
@@ -20,6 +22,7 @@ class Support(NamedTuple):
     signed: tuple[bool, ...] = (False,)
     regression: bool = False
     offset: bool = False
+    from_zero: bool = False
 
 
 class Design(NamedTuple):

@@ -24,7 +24,7 @@ def sample_law(law: Law, key: Any, shape: Any = ()) -> Array:
     Only continuous univariate draws carry a derivative.
     """
     draws = _sample_law(law, as_key(key), _check_shape(shape))
-    return _as_counts(draws) if law.chains[0].discrete else draws
+    return _as_counts(draws) if law.discrete else draws
 
 
 def sample_rewards(
@@ -74,7 +74,7 @@ def _sample_law(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
     if law.chains[0].discrete:
         return times[0]
     time = at_fixed_level(times[0], jnp.zeros_like(law.atom), law.alpha, law.atom, law.chains[0])
-    return from_clock(law.transforms[0], time)
+    return law.observed(jax.random.fold_in(keys[0], 1), from_clock(law.transforms[0], time))
 
 
 def _absorption(key: Array, chain: Chain, phase: Array) -> tuple[Array, Array]:

@@ -56,6 +56,8 @@ def core(model: Model) -> Any:
 
 def shows_atom(model: Model) -> bool:
     """Whether some member of a batch can be seen to have an atom, which a traced start cannot."""
+    if model._support.from_zero:
+        return True
     if (start := core(model)) is None:
         return not is_traced(model) and bool((concrete_chains(model).atom > 0).any())
     if is_traced(start.alpha, start._atom):

@@ -86,7 +86,7 @@ class Univariate(Distribution):
             >>> md.DPH([1.0], [[0.5]]).quantile([0.5, 0.9, 1.0]).tolist()
             [1.0, 4.0, inf]
         """
-        return evaluate(self, summaries.quantile, q=_check_levels(q))
+        return evaluate(self, summaries.quantile, q=check_levels(q))
 
     def limited_mean(self, u: ArrayLike) -> Array:
         """``E[min(Y, u)]``.
@@ -107,7 +107,7 @@ class Univariate(Distribution):
             >>> round(float(md.DPH([1.0], [[0.5]]).tail_mean(0.75)), 9)
             4.0
         """
-        return evaluate(self, summaries.tail_mean, q=_check_levels(q))
+        return evaluate(self, summaries.tail_mean, q=check_levels(q))
 
 
 @compiled
@@ -136,7 +136,7 @@ def _mean(model: Univariate) -> Array:
     return _moment(law, as_float(1), 1)
 
 
-def _check_levels(q: ArrayLike) -> Array:
+def check_levels(q: ArrayLike) -> Array:
     levels = numbers("q", q)
     if not is_traced(levels) and (bad := (levels < 0) | (levels > 1)).any():
         raise ValueError(f"{entry('q', levels, bad)}, but it must be a probability, from 0 to 1")

@@ -1,0 +1,1 @@
+"""Poisson counts with a random mean, on bare arrays."""

@@ -1,0 +1,186 @@
+"""Poisson counts with a random mean."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from mdjax._arrays import argument, as_float, compiled, entry, is_traced, numbers, replace
+from mdjax.counts import summaries
+from mdjax.counts.law import CountLaw
+from mdjax.functional.law import Law
+from mdjax.functional.moments import check_orders
+from mdjax.linalg.events import Events
+from mdjax.models.base.model import Model, check_model
+from mdjax.models.base.univariate import Univariate, check_levels, evaluate
+from mdjax.models.regression.base import Regression, conditional_laws
+from mdjax.parameters.description import Parameters, Setting, Values
+from mdjax.parameters.support import Design, Support
+from mdjax.sampling.absorption_times import sample_law
+from mdjax.transforms import Transform
+
+
+class MixedPoisson(Univariate):
+    """Counts from zero that are Poisson, given a mean that is drawn from ``mixing``.
+
+    Over a `ScaleRegression` the mean is log-linear in the covariates, and an offset is the log of
+    an exposure. Over any regression, `given` makes the laws that have the other methods.
+
+    Args:
+        mixing: A `PH`, an `IPH` whose values are positive, or a regression on one. Its atom, if
+            it has one, inflates the zeros.
+
+    Examples:
+        >>> geometric = md.MixedPoisson(md.PH([1.0], [[-1.0]]))
+        >>> np.round(geometric.prob([0, 1, 2]), 6).tolist()
+        [0.5, 0.25, 0.125]
+    """
+
+    mixing: Any
+
+    def __init__(self, mixing: Any) -> None:
+        check_model(mixing, "mixing")
+        bottom, support = mixing._layers()[-1], mixing._support
+        if not isinstance(bottom, Univariate) or support.discrete:
+            raise TypeError(
+                "mixing must be a continuous univariate model, such as a PH or an IPH, or a "
+                f"regression on one, got {type(bottom).__name__}"
+            )
+        if any(support.signed):
+            raise ValueError(
+                "mixing can be negative, which the mean of a count cannot; use a transform with "
+                "positive values"
+            )
+        self.mixing = mixing
+
+    def given(self, covariates: ArrayLike, *, offset: ArrayLike | None = None) -> "MixedPoisson":
+        """The batch of conditional laws, if ``mixing`` is a regression. See its own `given`.
+
+        Examples:
+            >>> model = md.MixedPoisson(md.ScaleRegression(md.PH([1.0], [[-1.0]]), [np.log(2)]))
+            >>> round(float(model.given([3.0], offset=np.log(10)).mean()), 4)
+            80.0
+        """
+        if not isinstance(self.mixing, Regression):
+            raise TypeError(
+                "this MixedPoisson takes no covariates; for that, make mixing a regression, such "
+                "as md.ScaleRegression(mixing)"
+            )
+        return conditional_laws(self, covariates, offset)
+
+    def mean(self) -> Array:
+        """``E[Y]``, which is that of ``mixing``, or ``inf`` if there is none."""
+        return evaluate(self, summaries.mean)
+
+    def variance(self) -> Array:
+        """The mean of ``mixing`` plus its variance, or ``inf`` if there is none."""
+        return evaluate(self, summaries.variance)
+
+    def moment(self, k: ArrayLike) -> Array:
+        """``E[Y ** k]`` for whole ``k``, or ``inf`` if there is none."""
+        order, highest = check_orders(k, discrete=True)
+        return evaluate(self, summaries.raw_moment, highest, k=order)
+
+    def factorial_moment(self, k: ArrayLike) -> Array:
+        """``E[Y (Y - 1) ... (Y - k + 1)]`` for whole ``k``, which is a moment of ``mixing``."""
+        order, highest = check_orders(k, discrete=True)
+        return evaluate(self, summaries.factorial_moment, highest, k=order)
+
+    def pgf(self, z: ArrayLike) -> Array:
+        """``E[z ** Y]``, for ``z`` up to one."""
+        z = numbers("z", z)
+        if not is_traced(z) and (bad := (z > 1) | np.isinf(z)).any():
+            raise ValueError(f"{entry('z', z, bad)}, but it must be finite and at most 1")
+        return evaluate(self, summaries.generating_function, z=as_float(z))
+
+    def hazard(self, y: ArrayLike) -> Array:
+        """``P(Y = y) / P(Y >= y)``."""
+        return evaluate(self, summaries.hazard, y=argument("y", y))
+
+    def quantile(self, q: ArrayLike) -> Array:
+        """The least count with ``cdf(y) >= q``. It is a float, since it is infinite at 1."""
+        return evaluate(self, summaries.quantile, q=check_levels(q))
+
+    def limited_mean(self, u: ArrayLike) -> Array:
+        """``E[min(Y, u)]``."""
+        return evaluate(self, summaries.limited_mean, u=argument("u", u))
+
+    def tail_mean(self, q: ArrayLike) -> Array:
+        """``v + E[max(Y - v, 0)] / (1 - q)``, with ``v = quantile(q)``."""
+        return evaluate(self, summaries.tail_mean, q=check_levels(q))
+
+    def sample(self, key: Any, shape: int | tuple[int, ...] = ()) -> Array:
+        """Exact draws, of shape ``shape`` and then the batch axes."""
+        return sample_law(_law_of(self), key, shape)
+
+    def _law(self) -> CountLaw:
+        if isinstance(self.mixing, Regression):
+            raise TypeError(
+                "a MixedPoisson over a regression has a law for each row; call "
+                "model.given(covariates) first, or predict on the result of a fit"
+            )
+        law = self.mixing._law()
+        return CountLaw(law.alpha, law.atom, law.chains, law.transforms)
+
+    def _given(self, design: Design) -> Self:
+        return replace(self, mixing=self.mixing._given(design))
+
+    def _check_rows(self, design: Design) -> None:
+        self.mixing._check_rows(design)
+
+    def _log_terms(self, events: Events, design: Design | None) -> Array:
+        return (self if design is None else self._given(design))._law().log_events(events)
+
+    @property
+    def _support(self) -> Support:
+        return self.mixing._support._replace(discrete=True, from_zero=True)
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.mixing._batch_shape
+
+    def _parameters(self) -> Parameters:
+        return self.mixing._parameters()
+
+    def _with(self, values: Values) -> Self:
+        return replace(self, mixing=self.mixing._with(values))
+
+    def _with_start(self, alpha: Array, atom: Array) -> Self:
+        return replace(self, mixing=self.mixing._with_start(alpha, atom))
+
+    def _chains(self) -> Law:
+        return self.mixing._chains()
+
+    def _layers(self) -> list[Model]:
+        return [self, *self.mixing._layers()]
+
+    def _base_values(self, y: Any, offset: Any) -> Any:
+        return self.mixing._base_values(y + 0.5, offset)
+
+    def _typical_time(self, y: Array, covariates: Array | None) -> Array:
+        return self.mixing._typical_time(y, covariates)
+
+    def _map_transforms(self, function: Callable[[int, Transform], Transform]) -> Self:
+        return replace(self, mixing=self.mixing._map_transforms(function))
+
+    def _anchors(self, setting: Setting | None = None) -> dict[str, Any]:
+        return self.mixing._anchors(setting)
+
+    def _with_anchors(self, anchors: dict[str, Any]) -> Self:
+        return replace(self, mixing=self.mixing._with_anchors(anchors))
+
+    def _for_covariates(self, count: int) -> Self:
+        return replace(self, mixing=self.mixing._for_covariates(count))
+
+    def _scaled_for(self, center: np.ndarray, spread: np.ndarray) -> Self:
+        return replace(self, mixing=self.mixing._scaled_for(center, spread))
+
+    def _passes(self, chains: int) -> int:
+        # Measured: an integral on shared nodes costs about as much as this many densities.
+        return 12
+
+
+@compiled
+def _law_of(model: MixedPoisson) -> CountLaw:
+    return model._law()
