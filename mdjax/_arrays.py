@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import reprlib
-from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -14,10 +13,11 @@ from jaxtyping import Array
 
 from mdjax._containers import as_array, as_floats
 from mdjax._memory_maps import make_room
+from mdjax._precision import Function, precise
+from mdjax._sealed import on_any_mesh
 
 ENABLE_X64 = 'first call jax.config.update("jax_enable_x64", True)'
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 Module = TypeVar("Module", bound=eqx.Module)
 
 
@@ -37,41 +37,27 @@ def made_public(names: dict[str, Any]) -> None:
 
 
 def compiled(function: Function) -> Function:
-    """Compile a function or method, so that calls outside ``jit`` are quick."""
+    """Compile a function or method, so that calls outside ``jit`` are quick.
+
+    It is `precise`, and takes arguments that are spread over devices in any way.
+    """
 
     @functools.wraps(function)
     def traced(*args: Any, **keywords: Any) -> Any:
         make_room()
-        return function(*args, **keywords)
+        return on_any_mesh(lambda args, keywords: function(*args, **keywords), args, keywords)
 
     jitted = eqx.filter_jit(traced)
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
-        if not has_x64() and any(map(is_double, jax.tree.leaves(args))):
-            args = _before_rounding(args)
         return jitted(*args, **keywords)
 
-    return cast(Function, call)
-
-
-def _before_rounding(tree: Any) -> Any:
-    """Let each part that knows how save what float32 would take from it."""
-
-    def knows(node: Any) -> bool:
-        return hasattr(type(node), "_for_float32")
-
-    # Through the class, because Equinox is slow to bind a method.
-    return jax.tree.map(lambda x: type(x)._for_float32(x) if knows(x) else x, tree, is_leaf=knows)
+    return precise(cast(Function, call))
 
 
 def has_x64() -> bool:
     return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-
-
-def is_double(x: Any) -> bool:
-    """Whether this is a NumPy array in float64, which JAX rounds if x64 is off."""
-    return isinstance(x, np.ndarray) and x.dtype == np.float64
 
 
 def is_traced(*values: Any) -> bool:

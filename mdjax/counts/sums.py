@@ -17,13 +17,13 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from mdjax._arrays import dot, with_value
+from mdjax._rules import with_pullback
 from mdjax.counts.integrand import FAR, Mixing, Rows, log_peak, log_poisson, reach
 from mdjax.counts.panels import Cells, next_nodes, survey
 from mdjax.functional.law import Law
 from mdjax.functional.moments import without_scale
 from mdjax.functional.quantiles import AT
 from mdjax.linalg.kernel import table_only
-from mdjax.linalg.rules import with_pullback
 from mdjax.linalg.selection import map_selected
 from mdjax.transforms import Transform
 

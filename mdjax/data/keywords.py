@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
-from mdjax._arrays import Function
+from mdjax._precision import Function
 
 
 class RowKeywords(TypedDict, total=False):

@@ -23,6 +23,7 @@ from mdjax.objective.data_moments import summarise
 from mdjax.objective.likelihood import for_data, row_terms
 from mdjax.objective.prior import Prior, usual_prior
 from mdjax.objective.problem import Problem, checked_penalty
+from mdjax.objective.programs import forget_changed_code
 from mdjax.objective.sharding import Hosts
 from mdjax.objective.start import check_informative, describe, finish, with_values
 from mdjax.optimisers.loop import Run
@@ -73,6 +74,7 @@ def prepare(
     # The model is described, and rebuilt at the end, in the precision that it will be used in.
     with in_precision(options.double or has_x64()):
         model, data = jax.device_get(model), hosts.alike(merge_ties(rows))
+        forget_changed_code(model, 0 if data.covariates is None else data.covariates.shape[1])
         notes = check_informative(model, data, hosts)
         summary = summarise(model, data, hosts.sum)
         model = on_scale(for_data(model, data), summary, fixed)

@@ -13,6 +13,9 @@ from mdjax.linalg.chain import BACKENDS, sum_noise
 from mdjax.transforms import Transform
 
 MAX_PHASES = 1024
+MAX_VARIABLES = 10_000
+# The numbers in the matrices of all the variables together.
+MAX_ENTRIES = 10**8
 # A sum that is too large by no more than this share is taken to come from printed rounding.
 PRINTED = 1e-5
 
@@ -27,6 +30,27 @@ def check_size(phases: int, what: str = "the model") -> None:
     if phases > MAX_PHASES:
         count = f"{phases:,}" if phases <= 10**15 else "over 10^15"
         raise ValueError(f"{what} would have {count} phases; the limit is {MAX_PHASES:,}")
+
+
+def check_variables(variables: int, phases: int = 1) -> int:
+    """A number of variables, each perhaps with a matrix of so many phases."""
+    if variables > MAX_VARIABLES:
+        count = f"{variables:,}" if variables <= 10**15 else "over 10^15"
+        raise ValueError(f"the model would have {count} variables; the limit is {MAX_VARIABLES:,}")
+    check_size(phases)
+    if (entries := variables * phases**2) > MAX_ENTRIES:
+        raise ValueError(
+            f"{variables:,} variables of {phases:,} phases would have {entries:,} entries in their "
+            f"matrices; the limit is {MAX_ENTRIES:,}"
+        )
+    return variables
+
+
+def apparent_shape(value: Any) -> tuple[int, ...]:
+    """The shape of an array, or of nested lists by their first entries, with nothing copied."""
+    if isinstance(value, list | tuple | range):
+        return (len(value), *(apparent_shape(value[0]) if value else ()))
+    return tuple(getattr(value, "shape", ()))
 
 
 def check_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:

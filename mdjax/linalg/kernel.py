@@ -48,7 +48,7 @@ def log_paths(
     if len(stages) == 1 and diagonal.serves(alpha, stages[0]):
         return jnp.broadcast_to(diagonal.log_paths(alpha, stages[0]), shape)
     matrices = (1,) * (len(shape) - len(matrices)) + matrices
-    outer = [axis for axis, size in enumerate(matrices) if size > 1]
+    outer = [axis for axis, size in enumerate(matrices) if size != 1]
     order = outer + [axis for axis in range(len(shape)) if axis not in outer]
     groups = (math.prod(matrices),) if outer else ()
 
@@ -84,8 +84,9 @@ def _log_rows(alpha: Array, branches: list[list[Stage]]) -> Array:
     missing |= jnp.isnan(table.row_sums(alpha))
     steps = [[prepare(stage.chain, stage.ends) for stage in branch] for branch in branches]
     clocks = [[(jnp.where(usable, s.time, 0), s.choice) for s in branch] for branch in branches]
-    n = len(usable)
-    if n <= _FEW_ROWS:
+    (n,) = usable.shape
+    # A table is sized by the number of rows, which jax.export may leave open.
+    if jax.export.is_symbolic_dim(n) or n <= _FEW_ROWS:
         result = squaring.log_paths(alpha, steps, clocks)
     else:
         result, trusted = table.log_paths(alpha, steps, clocks)

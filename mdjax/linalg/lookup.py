@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from mdjax._arrays import dot
+from mdjax._rules import largest, with_pullback
 from mdjax.linalg.blocks import over_blocks
-from mdjax.linalg.rules import largest, with_pullback
 
 Level = tuple[Float[Array, "entries p p"], Int[Array, " n"]]  # a table, and each row's entry
 

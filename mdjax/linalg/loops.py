@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from mdjax.linalg.rules import largest, with_pullback
+from mdjax._rules import largest, with_pullback
 
 # States kept at a time in the reverse pass. Longer loops are replayed once per window.
 _WINDOW = 32

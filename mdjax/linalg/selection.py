@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from mdjax.linalg.rules import largest, with_pullback
+from mdjax._rules import largest, with_pullback
 
 _CLASSES = 4
 

@@ -32,7 +32,7 @@ class Laws(NamedTuple):
 
 def log_paths(alpha: Array, steps: list[list[Step]], clocks: list[list[Clock]]) -> Array:
     """The kernel's result for every row."""
-    n, p = len(clocks[0][0][0]), alpha.shape[-1]
+    n, p = clocks[0][0][0].shape[0], alpha.shape[-1]
     alpha = jnp.broadcast_to(alpha, (n, p)).T
     if len(steps) == 1:
         return _follow(alpha, steps[0], clocks[0], _end_path)

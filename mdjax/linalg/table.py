@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from mdjax._arrays import dot, with_value
+from mdjax._rules import largest
 from mdjax.linalg import lookup
-from mdjax.linalg.rules import largest
 from mdjax.linalg.step import Step, powers, split
 
 Clock = tuple[Array, Array | None]  # a stage's time and choice, for each row

@@ -105,11 +105,11 @@ class MatrixDistribution(dist.Distribution):
         if self._depth == 0 and self._validate_args:
             check_value(self.model._support, self._bounds, y)
             self._warn_outside(y)
-        return self._apply(methods.log_prob, as_float(y))
+        return self._apply(methods.log_prob, self._unrounded(y))
 
     def cdf(self, value: ArrayLike) -> Array:
         """``P(Y <= value)``, in every variable at once."""
-        y = argument("value", value)
+        y = self._unrounded(value if isinstance(value, jax.Array) else numbers("value", value))
         self._check_variables(y)
         return self._apply(methods.cdf, y)
 
@@ -117,7 +117,7 @@ class MatrixDistribution(dist.Distribution):
         """The least value whose CDF reaches ``q``, and NaN unless ``q`` is from 0 to 1."""
         if self.event_shape:
             raise NotImplementedError("only a variable has quantiles; use model.marginal(j)")
-        return self._apply(methods.icdf, argument("q", q))
+        return self._apply(methods.icdf, self._unrounded(numbers("q", q)))
 
     @property
     def mean(self) -> Array:
@@ -142,6 +142,11 @@ class MatrixDistribution(dist.Distribution):
     def _depth(self) -> int:
         """How many leading axes ``scan`` or ``vmap`` has given to every array."""
         return self._leaf.ndim - self._leaf_axes
+
+    def _unrounded(self, x: Any) -> Any:
+        """All its digits, for a model in float64, unless it must match bounds that were rounded."""
+        plain = isinstance(x, np.ndarray) and self.upper is None and self.entry is None
+        return x.astype(float) if plain else as_float(x)
 
     def _apply(self, function: Callable[..., Array], x: Array, *options: Any) -> Array:
         parts = self.model, self._bounds

@@ -21,6 +21,8 @@ from mdjax.models.base.model import AnyModel, Model, check_model
 
 # Rows evaluated at a time. This bounds the memory, whatever the number of rows.
 CHUNK = 22_528
+# The same where each row has parameters of its own, and so may need a few dozen matrices.
+_OWN_CHUNK = CHUNK // 8
 
 
 @takes_rows
@@ -28,8 +30,8 @@ def log_likelihood(model: Model, y: ArrayLike, **rows: Unpack[RowKeywords]) -> F
     """``sum_i weights_i (log P(row i) - log P(Y > entry_i))``, fit for ``jit`` and any derivative.
 
     Args:
-        model: A model without batch axes. For a starred family the result is its composite
-            log-likelihood.
+        model: A model without batch axes, or with the batch shape ``(n,)``: a member for each
+            row. For a starred family the result is its composite log-likelihood.
         y: Shape ``(n,)``, or ``(n, d)`` for a multivariate model.
         covariates: Shape ``(n, h)``, for a regression model, with no intercept column.
         weights: Frequency weights, one per row.
@@ -42,19 +44,31 @@ def log_likelihood(model: Model, y: ArrayLike, **rows: Unpack[RowKeywords]) -> F
         >>> round(float(md.log_likelihood(model, [1.0, 50.0], censored=[False, True])), 9)
         -51.0
     """
-    return _total(*matched(model, y, **rows))
+    return _total(*matched(model, y, by_row=True, **rows))
 
 
-def matched(model: AnyModel, y: Any, **rows: Any) -> tuple[AnyModel, Observations]:
+def matched(
+    model: AnyModel, y: Any, by_row: bool = False, **rows: Any
+) -> tuple[AnyModel, Observations]:
     """Checked observations, and the model made ready for them."""
     check_model(model)
-    if model._batch_shape:
-        raise ValueError(
-            f"the model has batch axes {model._batch_shape}; map over them with jax.vmap, or use "
-            "model.log_prob(y), which broadcasts"
+    shape, batch = getattr(y, "shape", ()), model._batch_shape
+    if any(map(jax.export.is_symbolic_dim, shape)):
+        raise TypeError(
+            f"y has the symbolic shape {shape}, but the likelihood needs a fixed number of rows. "
+            "Export it for one, and fill up with rows of weight zero; or export model.log_prob"
         )
+    by_row &= model._objective == "log-likelihood"
+    refusal = (
+        f"the model has batch axes {batch}; {'give it one member for each row, ' * by_row}map over "
+        "them with jax.vmap, or use model.log_prob(y), which broadcasts"
+    )
+    if len(batch) > by_row:
+        raise ValueError(refusal)
     support = model._support
     data = observe(support, y, atom=may_have_atom(model), **rows)
+    if batch not in ((), data.y.shape[:1]):
+        raise ValueError(f"y has {len(data.y)} rows and {refusal}")
     return for_data(model, data), data
 
 
@@ -135,11 +149,28 @@ def as_arrays(data: Observations) -> Observations:
 @compiled
 def _total(model: Model, data: Observations) -> Array:
     data = as_arrays(data)
+    if model._batch_shape:
+        return _sum_by_row(model, data)
     if len(data.y) <= CHUNK:
         return weighted_sum(model, data)
     arrays, rest = eqx.partition(model, eqx.is_inexact_array)
     whole, static = eqx.partition(rest, eqx.is_array)
     return _one_pass(static, whole, arrays, data)
+
+
+def _sum_by_row(model: Model, data: Observations) -> Array:
+    """The sum where each row has its own member of the model."""
+    n = len(data.y)
+    # The arrays with an entry for each row are known by their length, if no other axis has it.
+    if n <= _OWN_CHUNK or any(n in x.shape[1:] for x in jax.tree.leaves(data)):
+        return weighted_sum(model, data)
+    own, shared = eqx.partition(model, lambda x: eqx.is_array(x) and x.shape[:1] == (n,))
+    count = -(-n // _OWN_CHUNK)
+    index = jnp.arange(count * -(-n // count)).reshape(count, -1)
+    own, data = jax.tree.map(lambda x: x[jnp.minimum(index, n - 1)], (own, data))
+    data = data._replace(weights=jnp.where(index < n, data.weights, 0))
+    part = jax.checkpoint(lambda chunk: weighted_sum(eqx.combine(chunk[0], shared), chunk[1]))
+    return lax.map(part, (own, data)).sum()
 
 
 def _sum_in_chunks(rest: Model, arrays: Model, data: Observations) -> Array:

@@ -16,7 +16,7 @@ from mdjax.models.base.model import Model
 from mdjax.objective.coordinates import Point, Space, Statistics
 from mdjax.objective.likelihood import CHUNK, over_chunks, weighted_sum
 from mdjax.objective.prior import Prior
-from mdjax.objective.programs import as_program
+from mdjax.objective.programs import as_program, with_derivatives
 from mdjax.parameters.description import Values
 
 Penalty = Callable[[Any], Any]
@@ -176,14 +176,14 @@ def checked_penalty(penalty: Penalty | None, space: Space) -> Penalty | None:
     if penalty is None:
         return None
 
-    def use(space: Space) -> Array:
-        values = {name: p.value for name, p in space.parameters.items()}
-        cost = penalty(space.as_given(space.build(values)))
-        if cost is None or jnp.shape(cost) != ():
-            got = "None" if cost is None else f"shape {jnp.shape(cost)}"
-            raise ValueError(f"penalty must return one number, such as a sum, but gave {got}")
-        return cost
+    def use(penalty: Penalty, space: Space) -> PyTree:
+        def cost(values: Values) -> Array:
+            found = penalty(space.as_given(space.build(values)))
+            if found is None or jnp.shape(found) != ():
+                got = "None" if found is None else f"shape {jnp.shape(found)}"
+                raise ValueError(f"penalty must return one number, such as a sum, but gave {got}")
+            return found + 0.0
 
-    program = as_program(penalty, use, space)
-    # The arrays of a module are arguments of the compiled fit, so changing them costs nothing.
-    return penalty if isinstance(penalty, eqx.Module) else program
+        return with_derivatives(cost, {name: p.value for name, p in space.parameters.items()})
+
+    return as_program(penalty, use, space)

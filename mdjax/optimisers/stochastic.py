@@ -1,7 +1,6 @@
 """Algorithms whose objective may fall from step to step: optax optimisers and stochastic EM."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -92,27 +91,38 @@ class Optax(_Unguarded):
     """Any optax optimiser, on the negative objective per unit of weight."""
 
     initial: Any
-    update: Program = eqx.field(static=True)
+    update: Program
     searches: bool = eqx.field(static=True)  # it evaluates points of its own
     key: Array
 
     def __init__(self, optimiser: Any, x: Point, key: Array) -> None:
         import optax
 
-        def update(x: Point, value: Array, slope: Point, inner: Any, loss: Callable) -> Any:
-            return optax.with_extra_args_support(optimiser).update(
-                slope, inner, x, value=value, grad=slope, value_fn=loss
-            )
+        optimiser = optax.with_extra_args_support(optimiser)
 
+        def plain(x: Point, value: Array, slope: Point, inner: Any, loss: Callable) -> Any:
+            return optimiser.update(slope, inner, x, value=value, grad=slope, value_fn=loss)
+
+        def looking_ahead(x: Point, value: Array, slope: Point, inner: Any, loss: Callable) -> Any:
+            """The fit moves the fast parameters, and the slow ones go with the state."""
+            state, slow = inner
+            updates, state = optimiser.update(slope, state, optax.LookaheadParams(x, slow))
+            return updates.fast, (state, slow + updates.slow)
+
+        pair = optax.LookaheadParams(x, x)
+        if _looks_ahead(optimiser, pair):
+            update, initial = looking_ahead, (optimiser.init(pair), x)
+        else:
+            update, initial = plain, optimiser.init(x)
         # A weakly typed state would change its type in the first step, and so be compiled twice.
-        self.initial = jax.tree.map(_strong, optimiser.init(x))
+        self.initial = jax.tree.map(_strong, initial)
         calls = []
 
         def loss(point: Point) -> Array:
             calls.append(point.shape)
-            return point.sum()
+            return jnp.sin(point).sum()  # no derivative of it vanishes
 
-        self.update = as_program(update, partial(update, loss=loss), x, x[0], x, self.initial)
+        self.update = as_program(update, lambda f, *args: f(*args, loss), x, x[0], x, self.initial)
         self.searches, self.key = bool(calls), key
 
     def _inner(self, problem: Problem, x: Point) -> Any:
@@ -128,6 +138,25 @@ class Optax(_Unguarded):
 
         updates, inner = self.update(x, scale * found.value, scale * found.gradient, inner, loss)
         return x + updates, inner
+
+
+def _looks_ahead(optimiser: Any, pair: Any) -> bool:
+    """Whether this is ``optax.lookahead``, which needs its parameters in pairs."""
+    import optax
+
+    def is_its_state(node: Any) -> bool:
+        return isinstance(node, optax.LookaheadState)
+
+    try:
+        state = jax.eval_shape(optimiser.init, pair)
+    except (AttributeError, TypeError, ValueError):
+        return False
+    if not is_its_state(state) and any(map(is_its_state, jax.tree.leaves(state, is_its_state))):
+        raise ValueError(
+            "optax.lookahead must be the outermost optimiser; put the chain inside it, as in "
+            "optax.lookahead(optax.chain(...), 5, 0.5)"
+        )
+    return is_its_state(state)
 
 
 def _strong(leaf: Any) -> Any:

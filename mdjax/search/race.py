@@ -2,12 +2,14 @@
 
 import os
 import threading
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import jax
 import numpy as np
 
-from mdjax._arrays import has_x64
 from mdjax.objective.problem import Problem
 from mdjax.optimisers.loop import Run
 from mdjax.optimisers.quasi_newton import DENSE_LIMIT, QuasiNewton
@@ -43,26 +45,49 @@ class Race:
 
     def heat(self, runs: list[Run], bar: float, steps: int) -> None:
         """Let each run climb to ``steps`` steps, or until it falls hopelessly short of ``bar``."""
-        double = has_x64()
         steps = min(steps, self.max_steps)
 
         def climb(run: Run) -> None:
-            with jax.enable_x64(double):  # JAX's settings are local to a thread
-                while not (run.finished or run.steps >= steps or self._stop.is_set()):
-                    if run.steps >= FIRST_LAP and _prospect(run) < bar:
-                        return
-                    end = max(run.steps + _LAP, FIRST_LAP)
-                    run.climb(min(end, steps), lambda _: self._stop.is_set())
+            while not (run.finished or run.steps >= steps or self._stop.is_set()):
+                if run.steps >= FIRST_LAP and _prospect(run) < bar:
+                    return
+                end = max(run.steps + _LAP, FIRST_LAP)
+                run.climb(min(end, steps), lambda _: self._stop.is_set())
 
-        if len(runs) < 2:
-            return climb(runs[0]) if runs else None
-        with ThreadPoolExecutor(min(len(runs), _cores())) as pool:
-            try:
-                list(pool.map(climb, runs))
-            except BaseException:
-                self._stop.set()
-                raise
-        return None
+        settings = dict(jax.config.values)
+
+        def in_thread(run: Run) -> bool:
+            with _set_to(settings) as alike:
+                if alike:
+                    climb(run)
+                return alike
+
+        done = [False] * len(runs)
+        if len(runs) > 1:
+            with ThreadPoolExecutor(min(len(runs), _cores())) as pool:
+                try:
+                    done = list(pool.map(in_thread, runs))
+                except BaseException:
+                    self._stop.set()
+                    raise
+        for run, climbed in zip(runs, done, strict=True):
+            if not climbed:
+                climb(run)
+
+
+@contextmanager
+def _set_to(settings: dict[str, Any]) -> Iterator[bool]:
+    """Take on another thread's JAX settings, and say whether all of them could be set."""
+    with ExitStack() as stack:
+        for name in _differing(settings):
+            if callable(context := getattr(jax, name.removeprefix("jax_"), None)):
+                stack.enter_context(context(settings[name]))
+        yield not _differing(settings)
+
+
+def _differing(settings: dict[str, Any]) -> list[str]:
+    own = jax.config.values
+    return [name for name, value in settings.items() if own[name] != value]
 
 
 def _prospect(run: Run) -> float:

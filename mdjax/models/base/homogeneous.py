@@ -4,21 +4,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array
 
 from mdjax._arrays import compiled, is_traced, replace
 from mdjax.linalg.chain import DISCRETE, join, shortfall
 from mdjax.models.base.display import concrete_chains
 from mdjax.models.base.model import Model, Stored
-from mdjax.models.base.precision import slow_exits, tiny_atom
 from mdjax.parameters.description import Parameters, Rows
 
 
-def for_float32(model: Any) -> Any:
-    """The model, with the exits or the atom stored that rounding its float64 would spoil."""
+def for_float64(model: Any) -> Any:
+    """The model with its float32 exits and atom stored, or float64 would read rounding as such."""
     ending = getattr(model, model._blocks[-1].matrix)
-    exits = model._exits or slow_exits(ending, model._support.discrete)
-    return replace(model, _exits=exits, _atom=model._atom or tiny_atom(model.alpha))
+    exits = Stored(exit_rates(model)) if ending.dtype == np.float32 else model._exits
+    atom = Stored(atom_mass(model)) if model.alpha.dtype == np.float32 else model._atom
+    return replace(model, _exits=exits, _atom=atom)
 
 
 def atom_mass(model: Any) -> Array:
@@ -62,8 +63,8 @@ def shows_atom(model: Model) -> bool:
         return not is_traced(model) and bool((concrete_chains(model).atom > 0).any())
     if is_traced(start.alpha, start._atom):
         return False
-    with jax.core.eval_context():
-        return bool(_any_atom(start.alpha, start._atom or tiny_atom(start.alpha)))
+    with jax.core.eval_context(), jax.enable_x64(start.alpha.dtype == np.float64):
+        return bool(_any_atom(start.alpha, start._atom))
 
 
 @compiled

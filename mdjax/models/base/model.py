@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from mdjax._arrays import argument, as_float, compiled, plain_methods, replace
+from mdjax._precision import Precise
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
 from mdjax.models.base import display
@@ -26,7 +27,7 @@ class Block(NamedTuple):
     onward: str | None = None
 
 
-class Model(eqx.Module):
+class Model(Precise):
     """Anything that can be fitted. A family implements the abstract methods and no more.
 
     What it says here is all that fitting, priors, printing, plotting and saving know of it.

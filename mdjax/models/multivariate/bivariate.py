@@ -35,7 +35,7 @@ class InSeries(Multivariate, Distribution):
     _exits: eqx.AbstractVar[Stored | None]
     _blocks = (Block("S11", "S12"), Block("S22"))
     _kind = property(homogeneous.chain_kind)
-    _for_float32 = homogeneous.for_float32
+    _for_float64 = homogeneous.for_float64
 
     @property
     def _variables(self) -> int:

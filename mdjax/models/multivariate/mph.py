@@ -32,7 +32,7 @@ class SharedStart(Multivariate, Distribution):
     _exits: eqx.AbstractVar[Stored | None]
     _blocks = (Block("S"),)
     _kind = property(homogeneous.chain_kind)
-    _for_float32 = homogeneous.for_float32
+    _for_float64 = homogeneous.for_float64
 
     @property
     def _variables(self) -> int:
@@ -189,6 +189,9 @@ class MDPH(SharedStart, JointCounts):
 
 
 def _check(alpha: Any, S: Any, discrete: bool) -> tuple[Array, Array]:
+    if len(shape := checks.apparent_shape(S)) >= 3:
+        listed = isinstance(S, list | tuple) and len(getattr(S[0], "shape", ())) >= 2
+        checks.check_variables(shape[0 if listed else -3], shape[-1])
     S = _stacked(S) if isinstance(S, list | tuple) and S else numbers("S", S)
     if S.ndim < 3 or S.shape[-3] == 0:
         raise ValueError(
@@ -219,7 +222,8 @@ def _stacked(S: Sequence[Any]) -> Any:
 def _draw(
     phases: int, structure: Any, variables: int, discrete: bool, key: Any
 ) -> tuple[Any, list[Any], Ties]:
-    structures = for_each("structure", structure, check_count("variables", variables))
+    d = checks.check_variables(check_count("variables", variables), check_count("phases", phases))
+    structures = for_each("structure", structure, d)
     blocks = [draw(phases, name, discrete, key, j) for j, name in enumerate(structures)]
     # A phase may come first if any of the structures lets it.
     widest = next((j for j, name in enumerate(structures) if name not in ONE_START), 0)

@@ -18,6 +18,8 @@ from mdjax.parameters.description import Rows, Values
 
 # Up to this many variables, every sum of them is a direction.
 _ALL_SUMS = 4
+# Every pair of variables costs a pass over the data.
+_MOST_VARIABLES = 256
 
 
 def directions(d: int) -> Float[np.ndarray, "m d"]:
@@ -25,6 +27,11 @@ def directions(d: int) -> Float[np.ndarray, "m d"]:
 
     The margins and the pairs are enough to determine every covariance.
     """
+    if d > _MOST_VARIABLES:
+        raise ValueError(
+            f"the model has {d:,} variables, but its composite likelihood has a term for each "
+            f"pair of them; the limit is {_MOST_VARIABLES}"
+        )
     sizes = range(1, d + 1) if d <= _ALL_SUMS else (1, 2, d)
     subsets = [s for size in sizes for s in itertools.combinations(range(d), size)]
     return np.array([np.isin(np.arange(d), subset) for subset in subsets], float)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mdjax._arrays import as_float, compiled, entry, is_traced, replace
-from mdjax.functional.checks import check_batch
+from mdjax.functional.checks import apparent_shape, check_batch, check_variables
 from mdjax.functional.joint_moments import at_origin
 from mdjax.functional.law import Law
 from mdjax.functional.moments import check_orders
@@ -154,7 +154,10 @@ class MPHStar(Starred, JointTimes):
             (4, 3)
         """
         clock = PH.init(phases, structure, key=key, expm=expm)
-        R = (0.1 + uniforms(key, 1, (len(clock.S), check_count("variables", variables)))) ** 2
+        R = (
+            0.1
+            + uniforms(key, 1, (len(clock.S), check_variables(check_count("variables", variables))))
+        ) ** 2
         model = cls(clock.alpha, clock.S, R / R.sum(1, keepdims=True), expm=expm)
         return replace(model, _clock=clock)
 
@@ -233,7 +236,10 @@ class MDPHStar(Starred, JointCounts):
             (4, 3)
         """
         clock = DPH.init(phases, structure, key=key)
-        R = 1 + (uniforms(key, 1, (len(clock.S), check_count("variables", variables))) < 0.5)
+        R = 1 + (
+            uniforms(key, 1, (len(clock.S), check_variables(check_count("variables", variables))))
+            < 0.5
+        )
         return replace(cls(clock.alpha, clock.S, R), _clock=clock)
 
     @property  # type: ignore[misc]
@@ -255,6 +261,8 @@ class MDPHStar(Starred, JointCounts):
 
 
 def _check_matrix(R: Any, clock: PH | DPH) -> Any:
+    if len(shape := apparent_shape(R)) >= 2:
+        check_variables(shape[-1])
     R, p = check_rewards("R", R, clock._support.discrete), clock.S.shape[-1]
     if R.ndim < 2 or R.shape[-2] != p or R.shape[-1] == 0:
         raise ValueError(

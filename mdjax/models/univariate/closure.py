@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from mdjax._arrays import as_float, entry, is_traced, numbers, replace
+from mdjax._precision import precise
 from mdjax.functional import algebra
 from mdjax.functional.checks import PRINTED, check_batch
 from mdjax.models.univariate.dph import DPH
@@ -22,6 +23,7 @@ Family = TypeVar("Family", PH, DPH, IPH)
 Summand = TypeVar("Summand", PH, DPH)
 
 
+@precise
 def minimum(a: Family, b: Family) -> Family:
     """The smaller of two independent variables, on ``p q`` phases.
 
@@ -36,6 +38,7 @@ def minimum(a: Family, b: Family) -> Family:
     return _order_statistic({"a": a, "b": b}, 1)
 
 
+@precise
 def maximum(a: Family, b: Family) -> Family:
     """The larger of two independent variables, on ``p q + p + q`` phases.
 
@@ -51,6 +54,7 @@ def maximum(a: Family, b: Family) -> Family:
     return _order_statistic({"a": a, "b": b}, 2)
 
 
+@precise
 def order_statistic(models: Sequence[Family], k: int) -> Family:
     """The ``k``-th smallest of independent variables.
 
@@ -71,6 +75,7 @@ def order_statistic(models: Sequence[Family], k: int) -> Family:
     return _order_statistic(named, int(k))
 
 
+@precise
 def mixture(models: Sequence[Family], weights: ArrayLike) -> Family:
     """The law with density ``sum(weights[j] * models[j].prob(y))``, on the phases of them all.
 
@@ -100,6 +105,7 @@ def mixture(models: Sequence[Family], weights: ArrayLike) -> Family:
     return _apply(algebra.mix, named, weights=as_float(shares))
 
 
+@precise
 def compound(count: DPH, summand: Summand) -> Summand:
     """``X_1 + ... + X_N``, for a count ``N`` and independent summands, on ``p q`` phases.
 

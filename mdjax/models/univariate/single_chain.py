@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mdjax._arrays import as_float, compiled, entry, is_traced, numbers, replace
+from mdjax._precision import precise
 from mdjax.functional import algebra
 from mdjax.functional.checks import check_batch
 from mdjax.functional.law import Law
@@ -33,7 +34,7 @@ class SingleChain(Univariate):
     _exits: eqx.AbstractVar[Stored | None]
     _blocks = (Block("S"),)
     _kind = property(homogeneous.chain_kind)
-    _for_float32 = homogeneous.for_float32
+    _for_float64 = homogeneous.for_float64
 
     # Makes `array * model` reach `__rmul__` whole.
     __array_ufunc__ = None
@@ -84,6 +85,7 @@ class SingleChain(Univariate):
         """
         return path(*_parts(self), as_key(key), check_count("max_jumps", max_jumps, 0))
 
+    @precise
     def __add__(self, other: Self) -> Self:
         """The sum of two independent variables, on ``p + q`` phases."""
         if not isinstance(other, SingleChain) or other._support != self._support:
@@ -95,6 +97,7 @@ class SingleChain(Univariate):
         # The built-in sum starts from 0.
         return self if isinstance(other, int) and other == 0 else self + other
 
+    @precise
     def __mul__(self, c: ArrayLike) -> Self:
         """The variable times a positive number, in continuous time."""
         if self._kind == DISCRETE:

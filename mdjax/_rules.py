@@ -7,7 +7,7 @@ reverse pass is its forward derivative, and by induction any nesting of the mode
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 Arrays = Sequence[Any]
@@ -28,13 +29,18 @@ class _Pair:
     forward: Callable[[Arrays], Arrays]
     backward: Callable[[Arrays, Arrays, Positions], Arrays]
     outputs: tuple[jax.core.ShapedArray, ...]
+    x64: bool
 
     def __repr__(self) -> str:
         return "pair"
 
 
 def with_pullback(
-    function: Callable[..., PyTree], pullback: Callable[..., PyTree], like: PyTree, *args: PyTree
+    function: Callable[..., PyTree],
+    pullback: Callable[..., PyTree],
+    like: PyTree,
+    *args: PyTree,
+    x64: bool | None = None,
 ) -> PyTree:
     """``function(*args)``, differentiated in reverse by ``pullback``.
 
@@ -44,6 +50,7 @@ def with_pullback(
             with a flag at each leaf. Returns the cotangents of the flagged leaves, in order.
         like: A tree of arrays, or of shapes with dtypes, that stands for the result.
         *args: Trees of arrays.
+        x64: The setting that both are run under; by default the present one.
     """
     leaves, structure = jax.tree.flatten(args)
     results, result_structure = jax.tree.flatten(like)
@@ -56,7 +63,8 @@ def with_pullback(
         cotangent = jax.tree.unflatten(result_structure, cotangents)
         return jax.tree.leaves(pullback(jax.tree.unflatten(structure, xs), cotangent, wanted))
 
-    pair = _Pair(forward, backward, _shapes(results))
+    x64 = jax.config.jax_enable_x64 if x64 is None else x64  # type: ignore[attr-defined]
+    pair = _Pair(forward, backward, _shapes(results), x64)
     return jax.tree.unflatten(result_structure, _pair_p.bind(*map(jnp.asarray, leaves), pair=pair))
 
 
@@ -100,7 +108,7 @@ def _tangent_pair(pair: _Pair, n: int, moved: Positions) -> _Pair:
             result += pair.backward(xs[:n], cotangents, tuple(moved[i] for i in linear))
         return result
 
-    return _Pair(forward, backward, pair.outputs)
+    return _Pair(forward, backward, pair.outputs, pair.x64)
 
 
 def _cotangent_pair(pair: _Pair, args: Arrays, wanted: Positions) -> _Pair:
@@ -118,7 +126,7 @@ def _cotangent_pair(pair: _Pair, args: Arrays, wanted: Positions) -> _Pair:
             result += [pushed[i] for i in linear]
         return result
 
-    return _Pair(forward, backward, _shapes([args[i] for i in wanted]))
+    return _Pair(forward, backward, _shapes([args[i] for i in wanted]), pair.x64)
 
 
 def _jvp(primals: Arrays, tangents: Arrays, *, pair: _Pair) -> tuple[Arrays, Arrays]:
@@ -160,18 +168,42 @@ def _batch(args: Arrays, axes: Sequence[int | None], *, pair: _Pair) -> tuple[Ar
         return [c.sum(0) if mapped[i] is None else c for i, c in pulled]
 
     outputs = tuple(jax.core.ShapedArray((size, *x.shape), x.dtype) for x in pair.outputs)
-    return _pair_p.bind(*args, pair=_Pair(forward, backward, outputs)), [0] * len(outputs)
+    return _pair_p.bind(*args, pair=_Pair(forward, backward, outputs, pair.x64)), [0] * len(outputs)
 
 
 def _evaluate(*args: Any, pair: _Pair) -> Arrays:
-    return pair.forward(args)
+    with jax.enable_x64(pair.x64):
+        return pair.forward(args)
+
+
+def varying(kind: Any) -> frozenset:
+    """The axes of a ``shard_map`` along which arrays of this type differ."""
+    return frozenset(kind.manual_axis_type.varying)
+
+
+def _result_types(*args: Any, pair: _Pair) -> Arrays:
+    if (like := next(filter(varying, args), None)) is None:
+        return pair.outputs
+    whole = like.sharding.update(spec=PartitionSpec())
+    return [
+        like.update(shape=x.shape, dtype=x.dtype, weak_type=False, sharding=whole)
+        for x in pair.outputs
+    ]
+
+
+def _lower(context: Any, *args: Any, pair: _Pair) -> Arrays:
+    if any(map(varying, context.avals_in)):
+        # Each device runs the function by itself, so its loops need not know what varies.
+        context = replace(context, avals_in=_shapes(context.avals_in), avals_out=pair.outputs)
+    with jax.enable_x64(pair.x64):
+        return mlir.lower_fun(_evaluate, multiple_results=True)(context, *args, pair=pair)
 
 
 _pair_p = Primitive("mdjax_pair")
 _pair_p.multiple_results = True
 _pair_p.def_impl(_evaluate)
-_pair_p.def_abstract_eval(lambda *args, pair: pair.outputs)
-mlir.register_lowering(_pair_p, mlir.lower_fun(_evaluate, multiple_results=True))
+_pair_p.def_abstract_eval(_result_types)
+mlir.register_lowering(_pair_p, _lower)
 ad.primitive_jvps[_pair_p] = _jvp
 ad.primitive_transposes[_pair_p] = _transpose
 batching.primitive_batchers[_pair_p] = _batch
