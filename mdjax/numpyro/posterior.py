@@ -1,6 +1,7 @@
 """From a model to the sites of `sample_model`, and from their draws back to a model."""
 
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +18,7 @@ from mdjax.models.base.free_parameters import Fixed, free_parameters
 from mdjax.models.base.model import AnyModel, Model, check_model
 from mdjax.numpyro.canonical import Arrays, Order, in_order
 from mdjax.numpyro.centred import SUFFIX, Centred, unpacked
+from mdjax.numpyro.constraints import bounded_logs
 from mdjax.numpyro.sites import Layout, Site, build, lay_out, value_at
 from mdjax.parameters.description import Rows
 
@@ -81,7 +83,23 @@ def posterior_model(
                 f"samples[{key!r}] has shape {draw.shape}, which must end in {shape}; {remedy}"
             )
         draws[site.name] = unpacked(layout, site, draw, draws) if centred else draw
+        if site.role == "paces":
+            _warn_of_held_rates(f"{name}.{site.name}", draws[site.name])
     return build(layout, draws)[0]
+
+
+def _warn_of_held_rates(key: str, logs: Any) -> None:
+    if is_traced(logs):
+        return
+    with jax.core.eval_context():
+        held = int((jnp.abs(bounded_logs(logs)) < jnp.abs(logs)).any(-1).sum())
+    if held:
+        warnings.warn(
+            f"{held} draws of {key!r} are too far from zero for floats, and stand for the wrong "
+            "law; give the template a center= near the covariates and its transform a scale= near "
+            "y, or rescale the data, and sample again",
+            stacklevel=3,
+        )
 
 
 def init_to_model(start: Any) -> Callable[..., Any]:

@@ -192,7 +192,9 @@ def test_ordering_the_experts_carries_their_gate_along():
 def test_a_start_is_measured_where_the_template_is():
     weibull = md.IPH(md.PH([1.0], [[-3.0]]), md.transforms.Weibull(2.0, scale=10.0))
     start = md.ProportionalIntensities(weibull, [0.5], center=[4.0])
-    model, _ = started(start, md.ProportionalIntensities(md.IPH.init(1), [0.0]))
+    model, _ = started(
+        start, md.ProportionalIntensities(md.IPH(weibull.ph, md.transforms.Weibull()), [0.0])
+    )
     np.testing.assert_allclose(model.base.S, [[-3 * np.exp(-2) / 100]])
 
 
@@ -218,6 +220,11 @@ def test_wild_steps_give_finite_energies_and_gradients(structure):
     for spread in [3, 10, 30, 100] * 10:
         z = {name: spread * rng.normal(size=shape) for name, shape in shapes.items()}
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(energy(z))), z
+
+
+def test_draws_beyond_the_range_of_rates_are_not_held_in_silence():
+    with pytest.warns(UserWarning, match="1 draws of 'm.S.log_rates' are too far"):
+        posterior_model("m", md.PH.init(1), {"m.S.log_rates": np.array([[-300.0], [-400.0]])})
 
 
 def drawn(template, **options):
