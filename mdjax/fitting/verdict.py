@@ -8,15 +8,22 @@ import numpy as np
 
 from mdjax._arrays import ENABLE_X64, has_x64
 from mdjax.data import Encoding, Observations
-from mdjax.inference.covariates import covariate_notes
+from mdjax.fitting.margins import Margin, margins
+from mdjax.fitting.usability import usability_notes
+from mdjax.inference.covariates import covariate_notes, has_scale
+from mdjax.inference.existence import fitted_exactly
 from mdjax.models.base.model import Model
+from mdjax.objective.problem import Problem
 from mdjax.objective.sharding import Hosts
 from mdjax.optimisers.loop import Run
 from mdjax.optimisers.methods import Outcome
 from mdjax.optimisers.options import Options
+from mdjax.parameters.description import Numbers
 
 # A run that stops while a gradient step promises this gain per unit of weight is at no optimum.
 _STEEP = 0.1
+# A run that is cut short before this many steps may yet mend what is wrong with its model.
+_SETTLED = 1_000
 _OUT_OF_SUPPORT = (
     "the fitted model gives some row no probability, as can happen when the last batches missed "
     "the rows at the end of its support; raise batch_size, or fit without batches"
@@ -54,8 +61,50 @@ def judge(ended: Ended, encoding: Encoding, hosts: Hosts, options: Options) -> V
     steep = last.algorithm.promise(last.state) > _STEEP * float(problem.weight)
     converged = outcome.run.converged and not steep and not outcome.interrupted
     notes = [] if np.isfinite(value) else [_OUT_OF_SUPPORT]
-    notes += covariate_notes(model, problem, data, encoding.covariates, hosts)
-    return Verdict(converged, _ending(outcome, converged, options), notes)
+    variables = margins(model, data)
+    causes = covariate_notes(model, problem, data, encoding.covariates, hosts)
+    causes += [note for margin in variables for note in _collapse(margin, problem, hosts)]
+    if causes and not outcome.interrupted:
+        ending = (
+            f"did not converge: no best fit exists, and it stopped after {outcome.run.steps} steps"
+        )
+        return Verdict(False, ending, notes + causes)
+    if converged or outcome.run.steps >= _SETTLED:
+        notes += [note for margin in variables for note in usability_notes(margin, hosts)]
+    return Verdict(converged, _ending(outcome, converged, options), notes + causes)
+
+
+def _collapse(margin: Margin, problem: Problem, hosts: Hosts) -> list[str]:
+    """A warning if a transform can narrow the law without end, and every row gains by that."""
+    space, data = problem.space, margin.data
+    if margin.transform is None or callable(problem.penalty):
+        return []
+    numbers = [p for p in space.parameters.values() if isinstance(p, Numbers) and not p.opaque]
+    shapes = [p.free.all() for p in numbers if p.kind == "positive"]
+    shapes = shapes or [p.free.all() for p in numbers if p.kind == "real"]
+    if not (shapes and all(shapes) and has_scale(space, margin.variable)):
+        return []
+    free = np.arange(1 + (0 if data.covariates is None else data.covariates.shape[1])) == 0
+    for p in numbers:
+        if p.kind == "slopes" and p.value.ndim == 1 and problem.penalty is None:
+            free[1:] |= p.free
+    if not fitted_exactly(data, margin.signed, space.summary, free, hosts):
+        return []
+    if not hosts.sum(margin.signed or _steep(margin)):
+        return []
+    values = "the covariates give one value that" if free[1:].any() else "one value"
+    return [
+        f"the likelihood of {margin.name} is unbounded, or has no peak: {values} agrees with every "
+        "row, as when the only event comes after all censored rows, so the fit narrows onto it "
+        'without end. Hold the shape, as with fixed=["transform"], or use more events'
+    ]
+
+
+def _steep(margin: Margin) -> bool:
+    """Whether the clock outruns the square of the value. One that cannot has a least spread."""
+    data = margin.data
+    y = data.y if data.upper is None else np.where(data.upper < np.inf, data.upper, data.y)
+    return bool((margin.read(y).time > 1.01**2 * margin.read(y / 1.01).time)[y > 0].any())
 
 
 def _ending(outcome: Outcome, converged: bool, options: Options) -> str:

@@ -7,13 +7,28 @@ import numpy as np
 
 from mdjax._arrays import replace
 from mdjax.data import Observations
+from mdjax.inference.existence import running_off
 from mdjax.inference.separation import saturation
 from mdjax.models.base.free_parameters import Fixed, free_parameters
-from mdjax.objective.coordinates import to_precision
+from mdjax.objective.coordinates import Space, to_precision
 from mdjax.objective.data_moments import Summary
 from mdjax.objective.problem import Problem
 from mdjax.objective.sharding import Hosts
 from mdjax.parameters.description import Numbers
+
+# A change of a shape's score, across the rows, that no group without events could ask for.
+_FAR = 1.5
+_SEPARATED = (
+    "the gate separates the rows perfectly by {}, or nearly, so its coefficients are undetermined "
+    "and it may predict badly. Pass a ridge penalty, such as penalty=lambda model: "
+    "((model.gate[:, 1:] * spread) ** 2).sum() / 2, where spread holds the standard deviations of "
+    "the covariates"
+)
+_RUNS_OFF = (
+    "the likelihood keeps rising as the coefficients of {} run off to infinity, since they single "
+    "out rows that are bounded on one side only, such as a group with no events or with only zero "
+    'counts. Merge that group with another, or pass penalty="auto"'
+)
 
 
 def on_scale(model: Any, summary: Summary, fixed: Fixed) -> Any:
@@ -30,7 +45,7 @@ def covariate_notes(
     fitted: Any, problem: Problem, data: Observations, names: Sequence[str], hosts: Hosts
 ) -> list[str]:
     """Warnings about coefficients that have no finite best value."""
-    if data.covariates is None:
+    if data.covariates is None or problem.penalty is not None:
         return []
     notes, space = [], problem.space
     for name, reached in free_parameters(fitted).items():
@@ -38,18 +53,40 @@ def covariate_notes(
         if not isinstance(p, Numbers):
             continue
         p = replace(p, value=reached.value)
-        if p.kind == "logits" and problem.penalty is None:
-            notes += _separation(saturation(p, data, space.summary, hosts.sum).separated, names)
-    return notes
+        if p.kind == "logits":
+            separated = saturation(p, data, space.summary, hosts.sum).separated
+            notes += _note(_SEPARATED, separated[:, 1:], names)
+        elif p.kind == "slopes":
+            notes += _note(_RUNS_OFF, endless_slopes(p, space, data, hosts), names)
+    return list(dict.fromkeys(notes))
 
 
-def _separation(separated: np.ndarray, names: Sequence[str]) -> list[str]:
-    involved = [repr(names[j]) for j in np.flatnonzero(separated[:, 1:].any(0)).tolist()]
-    if not involved:
-        return []
-    return [
-        f"the gate separates the rows perfectly by {', '.join(involved)}, or nearly, so its "
-        "coefficients are undetermined and it may predict badly. Pass a ridge penalty, such as "
-        "penalty=lambda model: ((model.gate[:, 1:] * spread) ** 2).sum() / 2, where spread holds "
-        "the standard deviations of the covariates"
-    ]
+def endless_slopes(p: Numbers, space: Space, data: Observations, hosts: Hosts) -> np.ndarray:
+    """Which of these fitted slopes have no finite best value."""
+    support, summary = space.template._support, space.summary
+    found = np.array(
+        [
+            running_off(support, data, summary, np.append(has_scale(space, 0), free), hosts)
+            for free in np.atleast_2d(p.free)
+        ]
+    ).reshape(p.value.shape)
+    if p.value.ndim == 1:
+        return found
+    # A shape need not move all of a law one way, so the fit must also have gone far.
+    ends = hosts.gather([data.covariates.min(0), data.covariates.max(0)])
+    return found & (np.abs(p.value / p.unit) * np.ptp(ends, axis=(0, 1)) > _FAR)
+
+
+def has_scale(space: Space, variable: int) -> bool:
+    """Whether a fit is free to make all values of a variable larger or smaller."""
+    transforms = space.template._transforms()
+    moved = transforms[variable]._scale_parameters if transforms else ()
+    rates = [p for p in space.counted.values() if p.kind == "rates" and p.variable == variable]
+    own = [p for name, p in space.parameters.items() if name.rpartition(".")[2] in moved]
+    numbers = [p.free.all() for p in own if isinstance(p, Numbers)]
+    return all(np.asarray(p.floating) for p in rates) or ("S" not in moved and any(numbers))
+
+
+def _note(text: str, marked: np.ndarray, names: Sequence[str]) -> list[str]:
+    involved = [repr(names[j]) for j in np.flatnonzero(np.atleast_2d(marked).any(0)).tolist()]
+    return [text.format(", ".join(involved))] if involved else []

@@ -10,6 +10,7 @@ import numpy as np
 
 from mdjax._arrays import compiled, replace
 from mdjax.data import Observations, merge_ties
+from mdjax.inference.covariates import endless_slopes
 from mdjax.inference.hessian import MAX_COORDINATES, curvature
 from mdjax.inference.information import one_row, variances
 from mdjax.inference.record import Record
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 _HELD = "held fixed"
 _SEPARATED = "the gate separates the rows perfectly; use a ridge penalty"
+_ENDLESS = "its best value is infinite, as for a group with no events; use a penalty"
 _UNUSED = "no row starts in this phase, or in phase 0, which it is measured against"
 _FLAT = "not identified: the likelihood is flat in it, or its best value is 0 or infinite"
 _UNFINISHED = 'the fit stopped short of a maximum; go on from result.model with method="lbfgs"'
@@ -195,17 +197,20 @@ def _errors(result: Record, parameters: Parameters) -> tuple[np.ndarray, np.ndar
     spread, determined = variances(
         information, np.vstack([slopes[:, local.moving] * scale, gradient]), flat
     )
-    notes = np.where(determined[:-1], "", _FLAT if result.converged else _UNFINISHED)
+    causes = np.full(size, "")
+    if result._penalty is None:
+        causes = np.concatenate([_run_off(p, data, space) for p in reported])
+    ended = result.converged or np.isin(causes, [_SEPARATED, _ENDLESS]).any()
+    notes = np.where(determined[:-1], "", _FLAT if ended else _UNFINISHED)
     # The last variance is twice what a Newton step would gain.
     if spread[-1] * weight > one_row(weight):
         notes = np.full(size, _UNFINISHED)
-    if result._penalty is None:
-        causes = np.concatenate([_run_off(p, data, space) for p in reported])
-        notes = np.where(causes == "", notes, causes)
-    return np.sqrt(spread[:-1] / weight), notes
+    return np.sqrt(spread[:-1] / weight), np.where(causes == "", notes, causes)
 
 
 def _run_off(p: Numbers, data: Observations, space: Space) -> np.ndarray:
+    if p.kind == "slopes":
+        return np.where(endless_slopes(p, space, data, Hosts(None)), _ENDLESS, "").ravel()
     if p.kind != "logits":
         return np.full(p.value.size, "")
     return np.select(saturation(p, data, space.summary), [_UNUSED, _SEPARATED], "").ravel()

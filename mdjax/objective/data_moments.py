@@ -10,17 +10,45 @@ from jaxtyping import Array, Float
 from mdjax._arrays import dot, is_traced
 from mdjax.data import Observations
 from mdjax.models.base.model import Model
+from mdjax.parameters.support import Support
+
+# The rows that one value satisfies count for at most this many times the others.
+_MAJORITY = 3
+
+
+class Majority(NamedTuple):
+    """The censored rows, or the counts, that a single value of each variable would satisfy.
+
+    However many they are, they only tell how rare the other rows are, and that no more precisely
+    than those rows' number allows: a million units that survive a test say as much as the twenty
+    that fail it. Exact zeros in continuous data are among them, since they tell only of the atom.
+
+    Attributes:
+        value: That value.
+        discount: What one such row counts for.
+    """
+
+    value: Float[Array, " d"]
+    discount: Float[Array, " d"]
+
+    def worth(self, support: Support, data: Observations) -> Float[Array, " n"]:
+        """What each row counts for, per unit of its weight."""
+        xp: Any = jnp if is_traced(self, data) else np
+        among = _satisfied(support, data, self.value) | _at_atom(support, data)
+        return xp.where(among, self.discount, 1).min(1)
 
 
 class Summary(NamedTuple):
-    """Weighted moments of the data.
+    """Moments of the data, in which a `Majority` has only the weight that it counts for.
 
     Attributes:
-        weight: The total weight.
+        weight: The informative weight, which sets every tolerance and the scale of every step.
         typical: Each variable's geometric mean, or its mean if it may be negative.
         center: The covariates' means.
         spread: Their standard deviations.
         whitening: A matrix ``W`` such that ``(x - center) @ W.T`` has unit covariance.
+        total: The whole weight, which sets the rounding error of the objective.
+        majority: The rows that count for less than their weight.
     """
 
     weight: Float[Array, ""]
@@ -28,6 +56,8 @@ class Summary(NamedTuple):
     center: Float[Array, " h"] | None = None
     spread: Float[Array, " h"] | None = None
     whitening: Float[Array, "h h"] | None = None
+    total: Float[Array, ""] = None  # type: ignore[assignment]
+    majority: Majority = None  # type: ignore[assignment]
 
 
 def representatives(model: Model, data: Observations) -> tuple[Any, Any]:
@@ -53,16 +83,27 @@ def summarise(
     product: Any = dot if traced else np.matmul
     signed = np.array(model._support.signed)
     y, usable = representatives(model, data)
-    weight = combine(data.weights.sum())
     values = xp.where(usable, xp.where(signed, y, xp.log(xp.where(signed, 1, y))), 0)
-    counted = combine(product(data.weights, usable.astype(y.dtype)))
-    mean = combine(product(data.weights, values)) / xp.where(counted > 0, counted, 1)
-    summary = Summary(weight, xp.where(signed, mean, xp.exp(xp.where(signed, 0, mean))))
+
+    def summed(columns: Any, weights: Any = data.weights) -> Any:
+        return combine(product(weights, columns.astype(y.dtype)))
+
+    def typical(weights: Any) -> Any:
+        counted = summed(usable, weights)
+        mean = summed(values, weights) / xp.where(counted > 0, counted, 1)
+        return xp.where(signed, mean, xp.exp(xp.where(signed, 0, mean)))
+
+    majority = _majority(model._support, data, typical(data.weights), summed)
+    worth = majority.worth(model._support, data)
+    weights = data.weights * worth
+    weight, total = combine(weights.sum()), combine(data.weights.sum())
+    # An overwhelming majority may lie anywhere, so it has still less say in the scale.
+    summary = Summary(weight, typical(weights * worth), total=total, majority=majority)
     if data.covariates is None:
         return summary
 
-    center = combine(product(data.weights, data.covariates)) / weight
-    centred = (data.covariates - center) * xp.sqrt(data.weights / weight)[:, None]
+    center = combine(product(weights, data.covariates)) / weight
+    centred = (data.covariates - center) * xp.sqrt(weights / weight)[:, None]
     spread = xp.sqrt(combine((centred**2).sum(0)))
     spread = xp.where(spread > 0, spread, 1)
     whitening, ridge = xp.diag(1 / spread), xp.finfo(spread.dtype).eps ** 0.5 * xp.eye(len(center))
@@ -72,3 +113,35 @@ def summarise(
         factor = xp.linalg.cholesky(combine(product(white.T, white)) + ridge)
         whitening = product(xp.linalg.inv(factor), whitening)
     return summary._replace(center=center, spread=spread, whitening=whitening)
+
+
+def _majority(
+    support: Support, data: Observations, typical: Any, summed: Callable[[Any], Any]
+) -> Majority:
+    """The largest among those of the least value, the greatest and a typical one."""
+    xp: Any = jnp if is_traced(data) else np
+    far = xp.full_like(typical, xp.finfo(np.float32).max)
+    ends = (0 * typical, xp.round(typical)) if support.discrete else (-far, typical)
+    values, atom = xp.stack([*ends, far]), _at_atom(support, data)
+    masks = [_satisfied(support, data, value) | atom for value in values]
+    sizes, others = (xp.stack([summed(m ^ flip) for m in masks]) for flip in (False, True))
+    best = sizes.argmax(0), np.arange(len(typical))
+    size, other = sizes[best], others[best]
+    many = (other > 0) & (size > _MAJORITY * other)
+    return Majority(values[best], xp.where(many, _MAJORITY * other / xp.where(many, size, 1), 1))
+
+
+def _satisfied(support: Support, data: Observations, value: Any) -> Any:
+    """Whether a law with all its mass at ``value`` gives each entry a probability of one."""
+    xp: Any = jnp if is_traced(data, value) else np
+    y = data.y.reshape(len(data.y), -1)
+    exact = (y == value) & support.discrete
+    if data.censored is None:
+        return exact
+    upper = np.inf if data.upper is None else data.upper.reshape(y.shape)
+    return xp.where(data.censored.reshape(y.shape), (y < value) & (value <= upper), exact)
+
+
+def _at_atom(support: Support, data: Observations) -> Any:
+    zero = data.y == 0 if data.censored is None else (data.y == 0) & ~data.censored
+    return zero.reshape(len(zero), -1) & ~np.array(support.signed) & (not support.discrete)

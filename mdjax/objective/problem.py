@@ -50,7 +50,7 @@ class Problem(eqx.Module):
         penalty: A function of the model to subtract, or a prior.
         mesh: The devices that share the rows.
         batch_size: The number of rows that each evaluation draws, if not all.
-        cumulative: With batches, the running sum of the weights on each device.
+        cumulative: With batches, the running sum of the informative weights on each device.
     """
 
     space: Space
@@ -63,7 +63,12 @@ class Problem(eqx.Module):
 
     @property
     def weight(self) -> Array:
+        """The informative weight: see `Summary`."""
         return self.space.summary.weight
+
+    def worth(self, data: Observations) -> Array:
+        """What each of these rows counts for, per unit of its weight."""
+        return self.space.summary.majority.worth(self.space.template._support, data)
 
     def evaluate(
         self, x: Point, unseen: Array | None = None, key: Array | None = None
@@ -110,7 +115,7 @@ class Problem(eqx.Module):
         return replace(self, batch_size=size, cumulative=cumulative)
 
     def batch(self, key: Array) -> Observations:
-        """Rows drawn by weight, each device its share, and weighted to give unbiased sums.
+        """Rows drawn by informative weight, each device its share, weighted to give unbiased sums.
 
         The rows are sorted, so one draw from each equal slice of the weight covers their range.
         """
@@ -127,7 +132,8 @@ class Problem(eqx.Module):
             drawn = jax.tree.map(lambda column: column[index], data)
             return drawn._replace(weights=jnp.full(size, weight))
 
-        return self._on_devices(draw, by_row=True)((self.data, self.cumulative), key)
+        drawn = self._on_devices(draw, by_row=True)((self.data, self.cumulative), key)
+        return drawn._replace(weights=drawn.weights / self.worth(drawn))
 
     @property
     def _share(self) -> int:
@@ -168,7 +174,7 @@ class Problem(eqx.Module):
 @compiled
 def _cumulative(problem: Problem) -> Array:
     running = problem._on_devices(lambda weights, _: jnp.cumsum(weights), by_row=True)
-    return running(problem.data.weights, None)
+    return running(problem.data.weights * problem.worth(problem.data), None)
 
 
 def checked_penalty(penalty: Penalty | None, space: Space) -> Penalty | None:

@@ -25,6 +25,36 @@ from mdjax.optimisers.loop import Algorithm, State, choose, rounding, run_to
 # What the point being evaluated is: the current one, its M-step, or a trial along the gradient.
 _CURRENT, _MAXIMISED, _TRIAL = 0, 1, 2
 _TRIALS = 12
+# The stopping rule compares the gains of two windows of this many steps.
+_WINDOW = 8
+
+
+class _Pace(NamedTuple):
+    """The objective after the latest steps, and for how many in a row they have looked final."""
+
+    values: Array
+    calm: Array
+
+    @classmethod
+    def unknown(cls, x: Point) -> "_Pace":
+        return cls(jnp.full(2 * _WINDOW + 1, -jnp.inf, x.dtype), jnp.int32(0))
+
+    def after(self, problem: Problem, state: State, tolerance: Array) -> "tuple[_Pace, Array]":
+        """The pace once a step has led to ``state``, and whether the run has converged.
+
+        A small gain alone may be a crawl, so the gains must also shrink so fast that all those to
+        come, by Aitken's extrapolation, are small. What is small grows with the length of the run,
+        since the approach to an optimum on the boundary is slower than geometric.
+        """
+        values = jnp.append(self.values[1:], state.value)
+        gain = jnp.abs(values[-1] - values[-2])
+        older, newer = jnp.abs(jnp.diff(values[::_WINDOW]))
+        allowed = tolerance * jnp.maximum(state.steps / 10, 1).astype(values.dtype)
+        calm = jnp.where(
+            (gain <= tolerance) & (newer**2 <= allowed * (older - newer)), self.calm + 1, 0
+        )
+        still = gain <= jnp.minimum(tolerance, rounding(problem, state.value))
+        return _Pace(values, calm), still | (calm >= 2 * _WINDOW)
 
 
 class _Line(NamedTuple):
@@ -51,7 +81,7 @@ class _Memory(NamedTuple):
     candidate: Point
     outlook: _Outlook  # from the current point
     line: _Line
-    before: Array  # the objective when the step began
+    pace: _Pace
 
 
 class EM(Algorithm):
@@ -65,10 +95,10 @@ class EM(Algorithm):
     def memory(self, problem: Problem, x: Point) -> _Memory:
         zero = jnp.zeros((), x.dtype)
         line = _Line(x, x, zero, zero, zero, jnp.int32(0))
-        return _Memory(jnp.int32(_CURRENT), x, _Outlook(x, x, zero), line, zero)
+        return _Memory(jnp.int32(_CURRENT), x, _Outlook(x, x, zero), line, _Pace.unknown(x))
 
     def advance(self, problem: Problem, state: State, tolerance: Array) -> State:
-        stage, candidate, _, line, before = state.memory
+        stage, candidate, _, line, pace = state.memory
         truncated, starting = problem.data.entry is not None, state.steps < 0
         found = problem.evaluate(candidate, stage == _CURRENT if truncated else None)
         state, outlook = _accept(problem, state, found)
@@ -82,14 +112,16 @@ class EM(Algorithm):
         trial = line.origin + line.length * line.direction
         candidate = lax.select_n(stage, state.x, outlook.target, trial)
         counted = done | starting
+        later, level = pace.after(problem, state, tolerance)
         return state._replace(
             steps=state.steps + counted,
-            converged=done & (state.value - before <= tolerance),
+            converged=done & level,
             undefined=state.undefined | found.undefined,
-            memory=_Memory(
-                stage, candidate, outlook, line, jnp.where(counted, state.value, before)
-            ),
+            memory=_Memory(stage, candidate, outlook, line, choose(counted, later, pace)),
         )
+
+    def promise(self, state: State) -> float:
+        return float(state.memory.outlook.slope)
 
 
 def _by_gradient(problem: Problem) -> set[str]:
@@ -146,8 +178,8 @@ class OwnEM(Algorithm):
 
     key: Array
 
-    def memory(self, problem: Problem, x: Point) -> Point:
-        return x
+    def memory(self, problem: Problem, x: Point) -> tuple[Point, _Pace]:
+        return x, _Pace.unknown(x)
 
     def advance(self, problem: Problem, state: State, tolerance: Array) -> State:
         space, data = problem.space, problem.data
@@ -155,20 +187,21 @@ class OwnEM(Algorithm):
         assert own is not None
         if problem.batch_size is not None:
             data = problem.batch(jax.random.fold_in(self.key, state.steps + 1))
-        model = space.model(state.memory)
+        candidate, pace = state.memory
+        model = space.model(candidate)
         current = model._parameters()
         parameters = {k: replace(p, value=current[k].value) for k, p in space.parameters.items()}
         following, value = own[1](model, parameters, data.y, data.weights)
         sound = jnp.isfinite(value)
-        still = (jnp.abs(value - state.value) <= tolerance) & (problem.batch_size is None)
-        x, reached = choose(sound, (state.memory, value), (state.x, state.value))
+        pace, level = pace.after(problem, state._replace(value=value), tolerance)
+        x, reached = choose(sound, (candidate, value), (state.x, state.value))
         return State(
             x,
             reached,
             state.steps + 1,
-            still,
+            level & (problem.batch_size is None),
             state.undefined | jnp.isnan(value),
-            choose(sound, space.point(following), state.x),
+            (choose(sound, space.point(following), state.x), pace),
         )
 
 

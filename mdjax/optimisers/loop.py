@@ -71,7 +71,7 @@ def choose(condition: Array, when_true: PyTree, when_false: PyTree) -> PyTree:
 
 def rounding(problem: Problem, value: Array) -> Array:
     """How far rounding alone can move the objective."""
-    return 8 * jnp.finfo(value.dtype).eps * (jnp.abs(value) + problem.weight)
+    return 8 * jnp.finfo(value.dtype).eps * (jnp.abs(value) + problem.space.summary.total)
 
 
 def run_to(

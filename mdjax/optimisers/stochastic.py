@@ -131,7 +131,11 @@ class Optax(_Unguarded):
     def _update(
         self, problem: Problem, x: Point, found: Evaluation, inner: Any, steps: Array
     ) -> Any:
-        scale, key = -1 / problem.weight, self._batch_key(problem, steps)
+        weight, key = problem.weight, self._batch_key(problem, steps)
+        if not self.searches:
+            # Far from the optimum every row tells, and Adam would remember such slopes for long.
+            weight = jnp.clip(jnp.abs(found.gradient).max(), weight, problem.space.summary.total)
+        scale = -1 / weight
 
         def loss(point: Point) -> Array:
             return scale * problem.value(point, key)

@@ -1,5 +1,7 @@
 """The default method: explore many optima, on a sample of large data, and finish the best."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -25,7 +27,8 @@ def search(problem: Problem, data: Observations, hosts: Hosts, options: Options)
     rough, total = problem, int(hosts.sum(len(data.y)))
     if hosts.mesh is not None or total > _SAMPLE:
         # Every host explores the same rows by itself, so that only the final needs the network.
-        data = merge_ties(hosts.pool(_thinned(data, _SAMPLE * len(data.y) // total)))
+        sample = _thinned(data, _SAMPLE * len(data.y) // total, problem.worth(data))
+        data = merge_ties(hosts.pool(sample))
         rough = Problem(problem.space, *Hosts(None).place(data, len(data.y)), problem.penalty)
     explorer = Explorer(rough, data, options)
     race = explorer.race
@@ -53,17 +56,21 @@ def search(problem: Problem, data: Observations, hosts: Hosts, options: Options)
     return Outcome(final.best, objective, interrupted, len(race.runs), at_best)
 
 
-def _thinned(data: Observations, size: int) -> Observations:
-    """About ``size`` rows that stand for all: the extremes, and evenly spaced ones between."""
+def _thinned(data: Observations, size: int, worth: Any = 1.0) -> Observations:
+    """About ``size`` rows that stand for all: the extremes, and evenly spaced ones between.
+
+    The spacing is by weight times ``worth``.
+    """
     n = len(data.y)
     if n <= size:
         return data
     tail = min(_TAIL, size // 4)
     count = max(size - 2 * tail, 1)
-    running = np.cumsum(data.weights[tail : n - tail])
+    worth = np.broadcast_to(worth, n)
+    running = np.cumsum((data.weights * worth)[tail : n - tail])
     share = running[-1] / count
     middle = tail + np.searchsorted(running, (np.arange(count) + 0.5) * share)
     index = np.concatenate([np.arange(tail), middle, np.arange(n - tail, n)])
     sample = jax.tree.map(lambda column: column[index], data)
-    sample.weights[tail : tail + count] = share
+    sample.weights[tail : tail + count] = share / worth[middle]
     return sample

@@ -1,0 +1,162 @@
+"""Warnings about a best fit that cannot be used as it is."""
+
+import numpy as np
+
+from mdjax.fitting.margins import Margin
+from mdjax.functional.checks import reaches
+from mdjax.objective.sharding import Hosts
+
+# The rows whose laws stand for all.
+_SAMPLE = 64
+# The share of the mass that may lie out of reach, and how many mean lives away that begins.
+_STRANDED, _LIVES = 0.05, 100
+# The data may have this share of the least variance that the phases allow.
+_NARROW = 2 / 3
+# The log-likelihood ratio that shows a lesser share to be no accident.
+_EVIDENCE = 5
+
+
+def usability_notes(margin: Margin, hosts: Hosts) -> list[str]:
+    """Every host must call this, and all get the same notes."""
+    with np.errstate(all="ignore"):
+        # Mass out of reach makes the mean absurd, whether it is finite or not.
+        tail = _stranded_mass(margin, hosts) or _infinite_mean(margin, hosts)
+        return tail + _too_few_phases(margin, hosts)
+
+
+def _stranded_mass(margin: Margin, hosts: Hosts) -> list[str]:
+    """Heavy censoring leaves much mass beyond the data. It is stranded if the events dry up."""
+    data = margin.data
+    if not hosts.sum(margin.unbounded.sum()):
+        return []
+    seen = np.concatenate([data.y, data.y if data.upper is None else data.upper])
+    seen = seen[np.isfinite(seen)]
+    last = hosts.gather(seen.max(initial=-np.inf)).max()
+    origin = hosts.gather(seen.min(initial=np.inf)).min() if margin.signed else 0
+    rows = _sample(margin)
+    start, time = margin.start(rows), margin.read(np.full(len(rows), last), rows).time
+    # At the average hazard so far, a share of exp(-_LIVES) would outlast this multiple of the data.
+    hazard = -np.log(margin.beyond(start, time) / start.sum(1))
+    factor = _LIVES / np.clip(hazard, 1e-12, 1)
+    # A transform may slow the clock, within reason: a Weibull shape of a half is ordinary.
+    far = margin.read(origin + (last - origin) * factor**2, rows).time
+    far = np.minimum(far, time * factor) if margin.increasing else far
+    weight = data.weights.sum()
+    share = hosts.sum(weight * margin.beyond(start, far).mean()) / hosts.sum(weight)
+    if not share > _STRANDED:
+        return []
+    return [
+        f"the fitted model puts {share:.0%} of its mass far beyond the data, where {margin.name} "
+        f"ends at {last:.6g}, so its mean and its upper quantiles say nothing. The data suggest "
+        "that some never have the event, which calls for a cure model. Otherwise use only what "
+        "the data cover, such as survival and limited_mean up to that value"
+    ]
+
+
+def _infinite_mean(margin: Margin, hosts: Hosts) -> list[str]:
+    if margin.transform is None:
+        return []
+    data, chain = margin.data, margin.chains[-1]
+    S, exits = np.asarray(chain.S), np.asarray(chain.exits)
+    first = (margin.start(_sample(margin)) > 0).any(0)
+    used = reaches(S.T, first)
+    decay = -np.linalg.eigvals(S[np.ix_(used, used)]).real.max()
+    # Near time zero the CDF is a power of the time: the fewest phases on a way out.
+    shortest = 1
+    while not exits[first].any() and shortest < len(first):
+        first, shortest = (S[first] > 0).any(0), shortest + 1
+    alike = data.design is None
+    _, power, rate = margin.read(np.ones(1 if alike else len(data.y)))
+    late = np.where(rate > 0, max(decay, 0) / rate, np.inf)
+    index = np.minimum(late, np.where(power < 0, -shortest / power, np.inf))
+    heavy, total = hosts.sum([(data.weights * (index <= 1)).sum(), data.weights.sum()])
+    least, most = hosts.gather(index.min()).min(), hosts.gather(index.max()).max()
+    if not heavy:
+        return []
+    if not most > least * (1 + 1e-9):
+        return [
+            f"the fitted mean of {margin.name} is infinite, since its tail index is {least:.3g} "
+            "and a mean needs more than 1. Use quantile or limited_mean, or a transform with a "
+            "lighter tail"
+        ]
+    return [
+        f"the fitted mean of {margin.name} is infinite for {heavy:.10g} of {total:.10g} "
+        f"observations: covariates move the tail index, from {least:.3g} to {most:.3g}, and a mean "
+        "needs more than 1. Under md.ScaleRegression alone, all rows have the same tail index"
+    ]
+
+
+def _too_few_phases(margin: Margin, hosts: Hosts) -> list[str]:
+    """With ``p`` phases the variance is at least ``mean ** 2 / p`` (Aldous and Shepp 1987).
+
+    In discrete time it is that less the mean (Telek 2000). Both hold for mixtures of such laws,
+    and for the time that is left after an entry.
+    """
+    chain = margin.chains[-1]
+    # The bound is on the chain's time, which a transform shapes only roughly to the data.
+    narrow = _NARROW if margin.transform is None else _NARROW**2
+    count, mean, variance = _spread(margin, hosts)
+    p, shift = len(chain.S), mean * chain.discrete
+    least = mean**2 / p - shift
+    share = variance / least
+    # One distinct value has a warning of its own.
+    if not (least > 0 and 1e-12 < share < narrow):
+        return []
+    # The sample's share has the variance 2 (1 + 1 / p) / count under an Erlang law.
+    if count * (share - 1 - np.log(share)) / (2 + 2 / p) < _EVIDENCE:
+        return []
+    needed = int(np.ceil(mean**2 / (variance + shift) - 1e-9))
+    remedy = "" if chain.discrete else ", or a transform with a shape, such as Weibull"
+    if margin.transform is not None:
+        remedy = " under this transform, or another transform"
+    return [
+        f"{p} phase{' is' if p == 1 else 's are'} too few for the spread of {margin.name}: the "
+        f"least variance that the model can have at the data's mean is {1 / share:.3g} times "
+        f"theirs. It takes at least {needed} phases{remedy}"
+    ]
+
+
+def _spread(margin: Margin, hosts: Hosts) -> tuple[float, float, float]:
+    """The number of events, and the mean and variance of their times, or NaN if those are unknown.
+
+    An interval is given the most variance that it can hold.
+    """
+    data, unknown = margin.data, (np.nan, np.nan, np.nan)
+    if data.censored is not None and not margin.increasing:
+        return unknown
+    open_ended, floor = margin.unbounded, int(margin.chains[-1].discrete)
+    low = np.maximum(margin.read(data.y).time, 0)
+    high = low
+    if data.upper is not None:
+        high = np.where(open_ended, low, margin.read(data.upper).time)
+        low = low + floor * (data.censored & ~open_ended)
+    time, half = (low + high) / 2, (high - low) / 2
+    if data.entry is not None and margin.increasing:
+        time = time - np.maximum(margin.read(data.entry).time, 0)
+    elif data.entry is not None:
+        return unknown
+    weights = data.weights * (time > 0)
+    count = float(hosts.sum(weights[~open_ended].sum()))
+    if hosts.sum(open_ended.sum()):
+        weights = _redistributed(time, weights, open_ended)
+    total = hosts.sum(weights.sum())
+    mean = hosts.sum(weights @ time) / total
+    return count, mean, hosts.sum(weights @ ((time - mean) ** 2 + half**2)) / total
+
+
+def _redistributed(time: np.ndarray, weights: np.ndarray, censored: np.ndarray) -> np.ndarray:
+    """The Kaplan-Meier weights, or NaN if they leave more than a trace beyond the last time."""
+    order = np.lexsort((censored, time))
+    at_risk = np.cumsum(weights[order][::-1])[::-1]
+    hazard = np.where(censored[order] | (at_risk == 0), 0, weights[order] / at_risk)
+    survival = np.cumprod(np.append(1, 1 - hazard))
+    masses = np.empty(len(time))
+    masses[order] = survival[:-1] * hazard * weights.sum()
+    return masses if survival[-1] < 0.02 else masses * np.nan
+
+
+def _sample(margin: Margin) -> np.ndarray:
+    """Rows that are evenly spaced by weight, or one if all have the same law."""
+    running = np.cumsum(margin.data.weights)
+    size = 1 if margin.data.design is None else _SAMPLE
+    return np.searchsorted(running, (np.arange(size) + 0.5) / size * running[-1])
