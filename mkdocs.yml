@@ -13,6 +13,7 @@ nav:
       - fitting.md
       - search.md
       - regression.md
+      - counts.md
       - numpyro.md
       - custom.md
       - approximation.md

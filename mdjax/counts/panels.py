@@ -5,8 +5,10 @@ curvature of its logarithm wherever it matters. Cells that would need many panel
 again more closely. Nothing here has a derivative.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -98,44 +100,62 @@ def _divided(cells: Cells) -> tuple[Array, Array]:
 
 
 def _panels(mixing: Mixing, rows: Rows, marks: Array, low: Array, high: Array) -> Array:
-    x, p, width = jnp.append(low, high), mixing.starts.shape[-1], high - low
-    limit, size = reach(x.dtype), jnp.maximum(rows.order, 1)
-    u = mixing.log_mean(jnp.stack([low, (low + high) / 2, high]).ravel()).reshape(3, -1, 1)
+    p, width = mixing.starts.shape[-1], high - low
+    limit, size = reach(low.dtype), jnp.maximum(rows.order, 1)
+    u = mixing.log_mean(jnp.stack([low, (low + high) / 2, high]).ravel()).reshape(3, -1)
     # The slope at the steeper end, if it grows exponentially across the cell.
-    halves = jnp.abs(jnp.diff(u, axis=0)) * (2 / width[:, None])
-    slope = halves.max(0) * jnp.sqrt(jnp.fmin(halves.max(0) / halves.min(0), 4))
-    slope = jnp.minimum(slope, np.exp(limit / 2).item())
-    logs = jnp.maximum(mixing.log_chances(x, marks), -FAR)
-    logs = logs.reshape(*logs.shape[:2], 2, -1)
-    log_shares = jnp.log(rows.shares.T)
-
-    def law_at(side: int) -> Array:
-        # The largest start stands for their sum.
-        found = jnp.full((), -FAR, x.dtype)
-        for i, log_share in enumerate(log_shares):
-            found = jnp.maximum(found, rows.choose(logs[:, i, side]) + log_share)
-        return found
-
-    first, last = law_at(0), law_at(1)
-    least, most = (jnp.minimum(v - rows.centre, limit) for v in (u.min(0), u.max(0)))
-    gap = jnp.clip(jnp.where(rows.order > 0, 0, -jnp.inf), least, most)
-    if factored(rows):
-        bounds = jnp.exp(jnp.minimum(u, limit))
-        lowest, highest = (v * jnp.exp(-rows.centre) for v in (bounds.min(0), bounds.max(0)))
-        excess = jnp.clip(jnp.minimum(rows.order, 1), lowest, highest) - 1
-    else:
-        excess, highest = jnp.expm1(gap), jnp.exp(most)
-    poisson = rows.order * gap - size * excess
-    peak = jnp.max(jnp.minimum(first, last) + poisson, 0)
-    share = jnp.clip(1 + (jnp.maximum(first, last) + poisson - peak) / _DEPTH, 0, 1)
-
-    # A mass of few counts, and the law near a landmark, are less smooth than a normal curve.
-    order = jnp.where(rows.order > 0, rows.order + 3, 4 / (1 - jnp.minimum(most, 0) / 4) ** 2)
+    halves = jnp.abs(jnp.diff(u, axis=0)) * (2 / width)
+    growth = jnp.fmin(halves.max(0) / halves.min(0), 4)
+    slope = jnp.minimum(halves.max(0) * jnp.sqrt(growth), np.exp(limit / 2).item())
+    twist = 2 * jnp.log(growth) / width
+    ends = jnp.stack([u.min(0), u.max(0)], 1)
+    means = jnp.exp(jnp.minimum(ends, limit))
+    logs = jnp.maximum(mixing.log_chances(jnp.stack([low, high], 1).ravel(), marks), -FAR)
+    logs = logs.transpose(2, 1, 0).reshape(len(low), 2, -1, len(logs))
+    log_shares, scales = jnp.log(rows.shares.T), jnp.exp(-rows.centre)
+    # A law near a landmark is less smooth than a normal curve.
     away = jnp.maximum(marks - high[:, None], low[:, None] - marks - 3 - np.log(p).item())
-    bend = (4 + p) / (1 + jnp.maximum(away.min(1, keepdims=True), 0) / 8) ** 2
-    # Either factor matters far in its tail only while the other can rise as fast as it falls.
-    right = jnp.minimum(highest * size * slope, p) * slope
-    fall = jnp.clip((first - last) * (1.5 / width[:, None]), 0, rows.order * slope + _DEPTH)
-    curvature = jnp.minimum(order * slope**2 + right + fall + bend, jnp.finfo(x.dtype).max)
-    panels = jnp.sqrt(jnp.max(share**2 * curvature, 1)) * width / _SPAN
-    return jnp.where(width > 0, jnp.minimum(panels, FAR), 0)
+    bend = (4 + p) / (1 + jnp.maximum(away.min(1), 0) / 8) ** 2
+
+    def bounds(logs: Array, ends: Array, means: Array) -> tuple[Array, ...]:
+        """In one cell: the law at both ends, the largest Poisson mass, and the largest mean."""
+        # The largest start stands for their sum.
+        first, last = (
+            reduce(jnp.maximum, map(jnp.add, map(rows.choose, side), log_shares), -FAR)
+            for side in logs
+        )
+        least, most = (jnp.minimum(end - rows.centre, limit) for end in ends)
+        gap = jnp.clip(jnp.where(rows.order > 0, 0, -jnp.inf), least, most)
+        if factored(rows):
+            highest = means[1] * scales
+            excess = jnp.clip(jnp.minimum(rows.order, 1), means[0] * scales, highest) - 1
+        else:
+            excess, highest = jnp.expm1(gap), jnp.exp(most)
+        return first, last, rows.order * gap - size * excess, most, highest * size
+
+    def raise_peak(peak: Array, cell: tuple) -> tuple[Array, None]:
+        first, last, poisson, *_ = bounds(*cell)
+        return jnp.maximum(peak, jnp.minimum(first, last) + poisson), None
+
+    def curvature(cell: tuple) -> Array:
+        first, last, poisson, most, mean = bounds(*cell[:3])
+        slope, twist, bend, steepness = cell[3:]
+        share = jnp.clip(1 + (jnp.maximum(first, last) + poisson - peak) / _DEPTH, 0, 1)
+        # So is the mass of few counts, but that of none is flat where the mean is small.
+        order = jnp.where(rows.order > 0, rows.order + 3, 4 / (1 - jnp.minimum(most, 0) / 4) ** 2)
+        # Either factor matters far in its tail only while the other can rise as fast as it falls.
+        right = jnp.minimum(mean * slope, p) * (slope + twist)
+        fall = jnp.clip((first - last) * steepness, 0, rows.order * slope + _DEPTH)
+        total = jnp.minimum(order * slope**2 + right + fall + bend, jnp.finfo(low.dtype).max)
+        return jnp.max(share**2 * total)
+
+    # Many rows go a cell at a time, which keeps them in cache.
+    cells = logs, ends, means, slope, twist, bend, 1.5 / width
+    lowest = jnp.full_like(size, -jnp.inf)
+    if len(size) == 1:
+        peak = jax.vmap(lambda cell: raise_peak(lowest, cell)[0])(cells[:3]).max(0)
+        curvatures = jax.vmap(curvature)(cells)
+    else:
+        peak, _ = lax.scan(raise_peak, lowest, cells[:3])
+        curvatures = lax.map(curvature, cells)
+    return jnp.where(width > 0, jnp.minimum(jnp.sqrt(curvatures) * width / _SPAN, FAR), 0)

@@ -110,6 +110,23 @@ def tail_mean(law: CountLaw, q: Array) -> Array:
     return count + jnp.maximum(excess, 0) / jnp.where(q == 1, 1, 1 - q)
 
 
+def mean_and_variance_beyond(law: CountLaw, entry: Array) -> tuple[Array, Array]:
+    """Those of ``N`` given ``N > entry``: the whole moments, less the terms up to the entry."""
+    shape = jnp.broadcast_shapes(entry.shape, law.batch_shape)
+
+    def remove(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        counts, first, second = state
+        terms = jnp.where(counts <= entry, counts * jnp.exp(law.log_prob(counts)), 0)
+        return counts + len(counts), first - terms.sum(0), second - (counts * terms).sum(0)
+
+    whole = (jnp.broadcast_to(x, shape) for x in (mean(law), variance(law) + mean(law) ** 2))
+    start = as_float(np.arange(1, 17)).reshape(-1, *(1,) * len(shape)), *whole
+    _, first, second = lax.while_loop(lambda state: state[0].min() <= entry.max(), remove, start)
+    share = jnp.exp(law.log_above(entry))
+    spread = jnp.where(first == jnp.inf, jnp.inf, second / share - (first / share) ** 2)
+    return first / share, spread
+
+
 def _carried(law: Law, u: Array) -> Array:
     """``E[max(N - u, 0) - max(mean - u, 0)]``, which comes only from means near ``u``."""
     transform, log_scale = without_scale(law.transforms[0])

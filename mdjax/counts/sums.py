@@ -6,7 +6,7 @@ value and again for the gradient, so memory does not grow with it.
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import equinox as eqx
@@ -162,6 +162,7 @@ def _each_alone(mixing: Mixing, rows: Rows) -> Array:
     return _mapped(alone, rows, len(rows.order), _FEW)
 
 
+@jax.jit
 def _integrate(mixing: Mixing, rows: Rows) -> tuple[Array, Array]:
     """The logarithm of each row's integral, and whether it kept its digits."""
     fixed: tuple[Mixing, Rows] = jax.tree.map(lax.stop_gradient, (mixing, rows))
@@ -173,7 +174,7 @@ def _integrate(mixing: Mixing, rows: Rows) -> tuple[Array, Array]:
     plan = cells._replace(panels=cells.panels * allowed), marks
 
     def add(state: tuple[Array, Array], x: Array, weights: Array) -> tuple[Array, Array]:
-        exponents, factors = _terms(*fixed, x, weights, marks)
+        exponents, factors = _terms(fixed[1], *fixed[0].at_nodes(x, weights, marks))
         top = jnp.maximum(state[0], exponents.max(0))
         return top, state[1] * jnp.exp(state[0] - top) + _sum(fixed[1], exponents - top, factors)
 
@@ -197,39 +198,71 @@ def _over_nodes(add: Callable[[Any, Array, Array], Any], cells: Cells, start: Py
 
 
 def _terms(
-    mixing: Mixing, rows: Rows, x: Array, weights: Array, marks: Array
+    rows: Rows, u: Array, logs: Array
 ) -> tuple[Float[Array, "nodes rows"], Float[Array, "kinds starts nodes"]]:
     """The terms of the sums, as exponents by row and factors by start."""
-    u, logs = mixing.at_nodes(x, weights, marks)
     top = jnp.maximum(lax.stop_gradient(logs).max(1), -FAR)
     return log_poisson(rows, u) + rows.choose(top), jnp.exp(logs - top[:, None])
 
 
-def _sum(rows: Rows, exponents: Array, factors: Array) -> Array:
+def _exp(exponents: Array) -> Array:
     # Rounding in a huge exponent can lift it above the largest.
-    sums = dot(factors.reshape(-1, len(exponents)), jnp.exp(jnp.minimum(exponents, 10)))
-    own = rows.kind == jnp.arange(len(factors))[:, None, None]
-    return sum(jnp.where(own, rows.shares.T, 0).reshape(sums.shape) * sums)  # type: ignore[return-value]
+    return jnp.exp(jnp.minimum(exponents, 10))
 
 
-def _part(marks: Array, top: Array, x: Array, weights: Array, mixing: Mixing, rows: Rows) -> Array:
-    exponents, factors = _terms(mixing, rows, x, weights, marks)
-    return _sum(rows, exponents - top, factors)
+def _weighted(rows: Rows, kinds: int) -> Float[Array, "kinds_and_starts rows"]:
+    own = rows.kind == jnp.arange(kinds)[:, None, None]
+    return jnp.where(own, rows.shares.T, 0).reshape(-1, len(rows.kind))
+
+
+def _sum(rows: Rows, exponents: Array, factors: Array) -> Array:
+    sums = dot(factors.reshape(-1, len(exponents)), _exp(exponents))
+    return reduce(jnp.add, _weighted(rows, len(factors)) * sums)
 
 
 def _total(plan: tuple[Cells, Array], top: Array, mixing: Mixing, rows: Rows) -> Array:
     def add(total: Array, x: Array, weights: Array) -> Array:
-        return total + _part(plan[1], top, x, weights, mixing, rows)
+        exponents, factors = _terms(rows, *mixing.at_nodes(x, weights, plan[1]))
+        return total + _sum(rows, exponents - top, factors)
 
     return _over_nodes(add, plan[0], jnp.zeros_like(top))
 
 
 def _pullback(args: PyTree, cotangent: Array, wanted: PyTree) -> PyTree:
-    (cells, marks), top, *rest = args
-    moving, still = eqx.partition(tuple(rest), tuple(wanted[2:]))
+    """The reverse pass of `_total`.
+
+    The slope of a Poisson log-mass in the log mean is the count less the mean, and a mean is a
+    node's factor times a row's. So two matrix products give every derivative.
+    """
+    (cells, marks), top, mixing, rows = args
+    moving, still = eqx.partition(mixing, wanted[2])
+    kinds, size = len(mixing.kinds), jnp.maximum(rows.order, 1)
+    # Means are measured from a typical row's, so that neither factor leaves the floats.
+    origin = lax.stop_gradient(rows.centre.mean())
+    scales = size * jnp.exp(origin - rows.centre)
+    weighted, by_shares = jax.vjp(lambda x: _weighted(rows._replace(shares=x), kinds), rows.shares)
+    pulls = weighted * cotangent
+    # XLA would fold the transpose into the product, which is then several times slower.
+    by_row = jnp.concatenate([pulls, pulls * rows.order, pulls * scales])
+    by_row = lax.optimization_barrier(by_row.T)
 
     def add(totals: PyTree, x: Array, weights: Array) -> PyTree:
-        _, pull = jax.vjp(lambda m: _part(marks, top, x, weights, *eqx.combine(m, still)), moving)
-        return jax.tree.map(jnp.add, totals, pull(cotangent)[0])
+        (u, logs), pull = jax.vjp(
+            lambda m: eqx.combine(m, still).at_nodes(x, weights, marks), moving
+        )
+        exponents, factors = _terms(rows, u, logs)
+        terms, factors = _exp(exponents - top), factors.reshape(-1, len(u))
+        means = jnp.exp(jnp.minimum(u - origin, 2 * reach(u.dtype)))
+        mass, count, mean = lax.optimization_barrier(dot(terms, by_row)).T.reshape(
+            3, *factors.shape
+        )
+        slopes = jnp.sum(factors * (count - means * mean), 0), (factors * mass).reshape(logs.shape)
+        sums = dot(jnp.concatenate([factors, factors * means]), terms)
+        return jax.tree.map(jnp.add, totals, (pull(slopes)[0], sums))
 
-    return _over_nodes(add, cells, jax.tree.map(jnp.zeros_like, moving))
+    start = jax.tree.map(jnp.zeros_like, (moving, jnp.concatenate([pulls, pulls])))
+    for_mixing, sums = _over_nodes(add, cells, start)
+    mass, mean = jnp.split(sums, 2)
+    for_centre = reduce(jnp.add, pulls * (scales * mean - rows.order * mass))
+    for_rows = Rows(jnp.zeros_like(size), for_centre, rows.kind, by_shares(mass * cotangent)[0])
+    return for_mixing, eqx.filter(for_rows, wanted[3])

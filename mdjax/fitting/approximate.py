@@ -59,11 +59,15 @@ def approximate(
     check_model(model)
     if not isinstance(model, Distribution) or model._support.variables is not None:
         raise TypeError(f"model must be a PH, an IPH or a DPH, got {type(model).__name__}")
+    if model._support.regression:
+        raise TypeError(
+            "model takes covariates, but a distribution has none; leave the regression out"
+        )
     for name in set(options).intersection(_OF_DATA):
         raise TypeError(f"approximate takes no {name}: the distribution stands for the data")
     points, finer = _rules(distribution, model._support, support)
     points, finer = points.trimmed(_UNFITTED), finer.trimmed(_UNCHECKED)
-    if model._support.discrete and points.y[0] > 0:
+    if model._support.discrete and points.y[0] > 0 and not model._support.from_zero:
         finer = Nodes(*(part[finer.y > 0] for part in finer))
     elif model._support.discrete and not may_have_atom(model):
         model = _with_atom(model, float(points.weights[0]), options.get("fixed"))
@@ -174,7 +178,7 @@ def _from_scipy(law: Any, kind: Support) -> tuple[LogDensity, float, float, np.n
 def _bounds(support: Any, kind: Support) -> tuple[float, float]:
     least = -np.inf if kind.signed[0] else 0.0
     if support is None:
-        return 1.0 if kind.discrete else least, np.inf
+        return 1.0 if kind.discrete and not kind.from_zero else least, np.inf
     bounds = numbers("support", support)
     if bounds.shape != (2,) or not least <= bounds[0] < bounds[1]:
         raise ValueError(f"support must be (low, high) with {least:g} <= low < high, got {support}")

@@ -15,10 +15,12 @@ from mdjax.linalg.events import Events
 from mdjax.models.base.model import Model, check_model
 from mdjax.models.base.univariate import Univariate, check_levels, evaluate
 from mdjax.models.regression.base import Regression, conditional_laws
+from mdjax.models.regression.proportional_intensities import ProportionalIntensities
+from mdjax.models.regression.shape import ShapeRegression
 from mdjax.parameters.description import Parameters, Setting, Values
 from mdjax.parameters.support import Design, Support
 from mdjax.sampling.absorption_times import sample_law
-from mdjax.transforms import Transform
+from mdjax.transforms import Transform, Weibull
 
 
 class MixedPoisson(Univariate):
@@ -123,6 +125,9 @@ class MixedPoisson(Univariate):
         law = self.mixing._law()
         return CountLaw(law.alpha, law.atom, law.chains, law.transforms)
 
+    def _mean_and_variance_beyond(self, entry: Array) -> tuple[Array, Array]:
+        return summaries.mean_and_variance_beyond(self._law(), entry)
+
     def _given(self, design: Design) -> Self:
         return replace(self, mixing=self.mixing._given(design))
 
@@ -177,8 +182,11 @@ class MixedPoisson(Univariate):
         return replace(self, mixing=self.mixing._scaled_for(center, spread))
 
     def _passes(self, chains: int) -> int:
-        # Measured: an integral on shared nodes costs about as much as this many densities.
-        return 12
+        kinds = {type(layer) for layer in self._layers()}
+        rate_is_scale = all(isinstance(t, Weibull) for t in self._transforms())
+        own = ShapeRegression in kinds or (ProportionalIntensities in kinds and not rate_is_scale)
+        # Roughly what an integral costs, on a row's own nodes and on shared ones.
+        return 100 if own else 8
 
 
 @compiled

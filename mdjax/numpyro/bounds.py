@@ -90,7 +90,7 @@ def signs(support: Support) -> np.ndarray:
 def log_observed(law: Law, support: Support, bounds: Bounds, y: Array) -> Array:
     """The log-density of what is exact times the chance of what is not, given the entry."""
     flags, upper, entry = bounds
-    if entry is not None:
+    if entry is not None and not support.from_zero:
         # A zero that was seen at entry zero shows that zero stands for no truncation.
         zero = ~signs(support) & (entry == 0)
         entry = jnp.where(zero & (zero & (y == 0)).any(), -jnp.inf, entry)
@@ -98,6 +98,7 @@ def log_observed(law: Law, support: Support, bounds: Bounds, y: Array) -> Array:
         return log_given_entry(law, support, Events(y, flags), entry)
     censored = upper > y
     lower = jnp.where(~signs(support) & (y == 0) & censored & (upper < jnp.inf), -jnp.inf, y)
+    lower = y if support.from_zero else lower
     result = log_given_entry(law, support, Events(lower, censored, upper), entry)
     possible = (upper >= y) & (True if flags is None else flags == censored)
     result = jnp.where(_every(law, possible), result, -jnp.inf)

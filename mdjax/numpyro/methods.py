@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mdjax._arrays import compiled, replace
-from mdjax.functional.summaries import mean_and_variance_beyond
 from mdjax.linalg.events import Events
 from mdjax.numpyro.bounds import Bounds, log_given_entry, log_observed
 from mdjax.numpyro.stacking import over_stack
@@ -54,7 +53,7 @@ def icdf(model: Any, bounds: Bounds, q: Array) -> Array:
 
 def moment(model: Any, bounds: Bounds, like: Array, name: str) -> Array:
     if bounds.entry is not None:
-        both = mean_and_variance_beyond(model._law(), bounds.entry)
+        both = model._mean_and_variance_beyond(bounds.entry)
         value = both[name == "variance"]
     elif name == "variance" and model._support.variables is not None:
         value = jnp.diagonal(model.covariance(), 0, -2, -1)

@@ -75,6 +75,7 @@ def as_given(space: Space, model: Model, given: Parameters, digits: int) -> Mode
     values = {name: p.value for name, p in parameters.items()}
     if repeats(given) != repeats(space.parameters) and len(model._transforms()) == 1:
         model, values = _with_unit_rate(model, values)
+    model, values = _with_moderate_rates(model, values, space.parameters, digits)
     plain, moved = _moved(model, values, to_precision(space.shown))
     sized = (name for name, p in parameters.items() if p.kind in ("rates", "positive"))
     tame = all(_within(values[name], moved[name].value, digits) for name in sized)
@@ -129,6 +130,26 @@ def _with_unit_rate(model: Model, values: Values) -> tuple[Model, Values]:
         return model, values
     place = model._transforms()[0].from_time(1 / values["S"][0, 1])
     model, moved = _moved(model, values, model._anchors() | {"transform": place})
+    return to_precision(settled(model)), {name: p.value for name, p in moved.items()}
+
+
+def _with_moderate_rates(
+    model: Model, values: Values, parameters: Parameters, digits: int
+) -> tuple[Model, Values]:
+    """Move the anchor to the law itself, if that is so narrow that the data's middle misses it."""
+    rates, transforms = parameters.get("S"), model._transforms()
+    shaped = any(
+        isinstance(p, Numbers) and any(name.startswith("transform.") for name in p.moves)
+        for p in parameters.values()
+    )
+    if not isinstance(rates, Rows) or len(transforms) != 1 or not transforms[0]._anchor or shaped:
+        return model, values
+    logs = np.log10(-np.diagonal(values["S"]))
+    if not rates.floating or np.abs(logs).max() < digits / 2:
+        return model, values
+    place = transforms[0].from_time(10 ** (-(logs.min() + logs.max()) / 2))
+    anchor = np.asarray(transforms[0]._anchor_at(float(place)))
+    model, moved = _moved(model, values, model._anchors() | {"transform": anchor})
     return to_precision(settled(model)), {name: p.value for name, p in moved.items()}
 
 

@@ -16,6 +16,7 @@ from mdjax.parameters.support import Design
 _POINTS = 256
 _MOST_ROWS = 512
 _REACH, _FINEST, _SMOOTH = 230.0, 1e-9, 0.05
+_FIRST_COUNTS = 5.0
 
 
 class Fitted:
@@ -74,7 +75,9 @@ class Fitted:
             return np.log(-np.log(np.clip(mass, 1e-300, 1 - 1e-16)))
 
         wanted, x, scores = score(survival), np.empty(0), np.empty(0)
-        new = np.linspace(-_REACH, _REACH, _POINTS)
+        # The chance of a huge count is costly, so the table of counts grows only as it must.
+        top = _FIRST_COUNTS if self.discrete else _REACH
+        new = np.linspace(-1 if self.discrete else -_REACH, top, _POINTS)
         while len(new):
             found = score(np.exp(self.log_survival(at(new))).mean(1))
             x, order = np.unique(np.append(x, new), return_index=True)
@@ -85,6 +88,9 @@ class Fitted:
             after = after[(wide & (np.diff(at(x)) > self.discrete))[after - 1]]
             shares = np.linspace(0, 1, max(_POINTS // max(len(after), 1), 1) + 2)[1:-1, None]
             new = (x[after - 1] + shares * (x[after] - x[after - 1])).ravel()
+            if top < _REACH and scores[-1] < wanted.max(initial=-np.inf):
+                top = min(1.5 * top, _REACH)
+                new = np.linspace(x[-1], top, _POINTS)
         y = np.interp(wanted, scores, at(x))
         y = np.where((wanted <= scores[0]) & (not self.signed), max(self.entry, 0), y)
         return np.ceil(y) if self.discrete else y

@@ -44,7 +44,7 @@ class Frame:
             self.low = max(least, self.seen.value(0.99 * rest)[0] / 2)
             self.low = np.floor(self.low) if self.fitted.discrete else self.low
         if not self.log_values and not self.fitted.signed and least < self.high / 3:
-            self.low = 1 if self.fitted.discrete else 0
+            self.low = int(self.fitted.discrete and not about.model._support.from_zero)
         self.low = max(self.low, self.fitted.entry + self.fitted.discrete)
         if self._overlay and self.seen is None:
             left, right = ax.dataLim.intervalx

@@ -31,6 +31,9 @@ class Univariate(Distribution):
     def _batch_shape(self) -> tuple[int, ...]:
         return eqx.filter_eval_shape(lambda model: model._law().batch_shape, self)
 
+    def _mean_and_variance_beyond(self, entry: Array) -> tuple[Array, Array]:
+        return summaries.mean_and_variance_beyond(self._law(), entry)
+
     def mean(self) -> Array:
         """``E[Y]``, or ``inf`` if there is none.
 
