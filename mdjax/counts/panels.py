@@ -119,9 +119,10 @@ def _panels(mixing: Mixing, rows: Rows, marks: Array, low: Array, high: Array) -
 
     def bounds(logs: Array, ends: Array, means: Array) -> tuple[Array, ...]:
         """In one cell: the law at both ends, the largest Poisson mass, and the largest mean."""
+        floor: Array = jnp.full((), -FAR, low.dtype)
         # The largest start stands for their sum.
         first, last = (
-            reduce(jnp.maximum, map(jnp.add, map(rows.choose, side), log_shares), -FAR)
+            reduce(jnp.maximum, map(jnp.add, map(rows.choose, side), log_shares), floor)
             for side in logs
         )
         least, most = (jnp.minimum(end - rows.centre, limit) for end in ends)

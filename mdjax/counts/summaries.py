@@ -114,7 +114,7 @@ def mean_and_variance_beyond(law: CountLaw, entry: Array) -> tuple[Array, Array]
     """Those of ``N`` given ``N > entry``: the whole moments, less the terms up to the entry."""
     shape = jnp.broadcast_shapes(entry.shape, law.batch_shape)
 
-    def remove(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def remove(state: tuple[Array, ...]) -> tuple[Array, ...]:
         counts, first, second = state
         terms = jnp.where(counts <= entry, counts * jnp.exp(law.log_prob(counts)), 0)
         return counts + len(counts), first - terms.sum(0), second - (counts * terms).sum(0)
