@@ -92,7 +92,13 @@ def _counts(name: str, train: Rows, test: Rows) -> np.ndarray:
         more = {"exog_infl": rows.design} if "inflated" in name else {}
         return _COUNT_MODELS[name](rows.y, rows.design, offset=rows.offset, **more)
 
-    return model(test).loglikeobs(model(train).fit(method="bfgs", maxiter=500, disp=0).params)
+    known = model(train)
+    fit = known.fit(method="bfgs", maxiter=500, disp=0, skip_hessian=True)
+    if not np.isfinite(fit.llf) or not fit.mle_retvals["converged"]:
+        rough = known.fit(method="nm", maxiter=3000, disp=0, skip_hessian=True)
+        fine = known.fit(rough.params, method="bfgs", maxiter=500, disp=0, skip_hessian=True)
+        fit = max((fit, rough, fine), key=lambda fit: np.nan_to_num(fit.llf, nan=-np.inf))
+    return model(test).loglikeobs(fit.params)
 
 
 def _from_hazards(cumulative: Callable[[np.ndarray], np.ndarray], rows: Rows) -> np.ndarray:
@@ -107,13 +113,13 @@ def _spline(knots: int, train: Rows, test: Rows) -> np.ndarray:
     return _from_hazards(lambda y: fit.cumulative_hazard_at_times(y / unit).to_numpy(), test)
 
 
+_COX = partial(lifelines.CoxPHFitter, baseline_estimation_method="spline")
 _SURVIVAL_MODELS = {
     "Weibull": lifelines.WeibullAFTFitter,
     "lognormal": lifelines.LogNormalAFTFitter,
     "log-logistic": lifelines.LogLogisticAFTFitter,
-    "spline": partial(
-        lifelines.CoxPHFitter, baseline_estimation_method="spline", n_baseline_knots=4
-    ),
+    "spline 3": partial(_COX, n_baseline_knots=3),
+    "spline 4": partial(_COX, n_baseline_knots=4),
 }
 
 
