@@ -21,8 +21,8 @@ from mdjax.parameters.description import Rows
 MAX_COORDINATES = 400
 _ROUNDS, _SWEEPS = 4, 40
 _STUDENT = 4.0  # degrees of freedom
-# A round that changes the marginal likelihood by less than this is the last.
-_SETTLED = 0.1
+# A round whose climb gains less than this is the last.
+_SETTLED = 0.2
 # The quadratic model of a gate or a matrix holds only nearby, which bounds a round's change.
 _STRIDE = 6.0
 
@@ -61,22 +61,23 @@ def tune(run: Run, max_steps: int, rounds: int = _ROUNDS) -> Tuned:
     sizes = {term: x.size for term, x in sorted(prior.precisions.items())}
     terms = np.repeat(list(sizes), list(sizes.values()))
     precision = np.concatenate([prior.precisions[term].ravel() for term in sizes]).astype(float)
-    evidence = -np.inf
-    for left in reversed(range(rounds + 1)):
+    for _ in range(rounds):
         if (local := _local(run, precision)) is None:
             z = np.asarray(_quantities(run.problem.space, run.x)[0])
             return Tuned(run, run.value + precision @ z**2 / 2, np.nan, np.nan)
-        before, evidence = evidence, run.value + _log_volume(local, precision)
-        if not left or abs(evidence - before) < _SETTLED:
-            break
-        precision = _reestimated(local, precision, terms)
+        before, precision = precision, _reestimated(local, precision, terms)
         parts = zip(sizes, np.split(precision, np.cumsum(list(sizes.values()))[:-1]), strict=True)
         dtype = run.x.dtype
         prior = Prior({k: x.reshape(prior.precisions[k].shape).astype(dtype) for k, x in parts})
+        start = run.value - (precision - before) @ local.z**2 / 2
         run = restarted(run, replace(run.problem, penalty=prior)).climb(max_steps)
+        if run.value - start < _SETTLED:
+            break
     assert local is not None
+    z = np.asarray(_quantities(run.problem.space, run.x)[0])
     determined = np.trace(np.linalg.solve(local.curvature(precision), local.information))
-    return Tuned(run, run.value + precision @ local.z**2 / 2, float(determined), evidence)
+    evidence = run.value + _log_volume(local, precision)
+    return Tuned(run, run.value + precision @ z**2 / 2, float(determined), evidence)
 
 
 def restarted(run: Run, problem: Any, x: Any = None) -> Run:

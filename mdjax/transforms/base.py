@@ -159,6 +159,10 @@ class Transform(eqx.Module):
         """
         return {}
 
+    def _rough(self) -> "Transform":
+        """A transform with times of the same order, if there is one that costs much less."""
+        return self
+
     def _anchor_at(self, typical: float | None) -> float | None:
         """The anchor that gives this value a moderate time, or for ``None`` changes nothing."""
         return None

@@ -1,6 +1,6 @@
 """The transform that makes one phase a generalised gamma law."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from mdjax._arrays import as_float, replace
 from mdjax.transforms.base import Transform
 from mdjax.transforms.elementary import safe_exp
 from mdjax.transforms.log_gamma import Logs, invert, log_hazards, log_peak
-from mdjax.transforms.standard import Rng, _between, _parameter, _shape
+from mdjax.transforms.standard import Loglogistic, Rng, _between, _parameter, _shape
 
 
 class GeneralizedGamma(Transform):
@@ -34,6 +34,7 @@ class GeneralizedGamma(Transform):
     q: Array
     positive = ("scale", "sigma")
     _scale_parameters = ("scale",)
+    _usual: ClassVar = {"q": 0.3}
 
     def __init__(self, scale: ArrayLike = 1.0, sigma: ArrayLike = 1.0, q: ArrayLike = 0.0) -> None:
         self.scale = _parameter("scale", scale)
@@ -77,6 +78,9 @@ class GeneralizedGamma(Transform):
 
     def _units(self) -> dict[str, Array]:
         return {"q": jnp.full_like(self.q, 0.5)}
+
+    def _rough(self) -> Transform:
+        return replace(object.__new__(Loglogistic), gamma=self.scale, theta=1.5 / self.sigma)
 
     def _stretched(self, log_factor: Any) -> tuple[Self, Any]:
         return replace(self, scale=self.scale * jnp.exp(log_factor)), 0.0

@@ -35,6 +35,7 @@ class Form(NamedTuple):
     transform: Transform
     spread: str
     unit_rate: bool
+    held: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -87,6 +88,8 @@ def restricted(parameters: Parameters, form: Form, candidate: Candidate) -> Para
             rows = np.array([moved.removeprefix("transform.") in wanted for moved in p.moves])
             free = np.broadcast_to(rows[:, None], np.atleast_2d(value).shape).reshape(value.shape)
             found[name] = replace(p, value=np.where(free, value, 0), free=free)
+        elif name.removeprefix("transform.") in form.held:
+            found[name] = replace(p, free=np.zeros(value.shape, bool))
     return found
 
 

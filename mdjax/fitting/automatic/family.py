@@ -86,7 +86,7 @@ class Family:
         runs = [race.enter(np.asarray(template_point(space)), warm_up=0) for space in spaces]
         race.heat(runs, -np.inf, _TRIAL_STEPS)
         race.heat(sorted(runs, key=lambda run: -run.value)[:2], -np.inf, _STEPS)
-        tuned = tune(race.best, _STEPS)
+        tuned = tune(race.best, _STEPS, rounds=2)
         values = jax.device_get(_values_at(spaces[0], tuned.run.x))
         parameters = {k: replace(p, value=values[k]) for k, p in spaces[0].parameters.items()}
         return Fitted(self.form, candidate, tuned, parameters, len(runs))

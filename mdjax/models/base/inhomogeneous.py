@@ -84,7 +84,7 @@ class Inhomogeneous(Distribution):
         return self._from_parts(base._with(values), changed)
 
     def _typical_time(self, y: Array, covariates: Array | None) -> Array:
-        return jnp.stack([clock(t, y[j]) for j, t in enumerate(self._parts()[1].values())])
+        return jnp.stack([clock(t._rough(), y[j]) for j, t in enumerate(self._parts()[1].values())])
 
     def _anchors(self, setting: Setting | None = None) -> dict[str, Any]:
         anchors = {}
