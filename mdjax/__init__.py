@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from mdjax import _pickles, functional, linalg, plot, transforms
 from mdjax._arrays import made_public as _made_public
 from mdjax.fitting.approximate import approximate
+from mdjax.fitting.automatic.autofit import autofit
+from mdjax.fitting.cross_validate import cross_validate
 from mdjax.fitting.fit import fit
 from mdjax.fitting.select import select
 from mdjax.inference.comparison import compare, likelihood_ratio_test
@@ -50,8 +52,10 @@ __all__ = [
     "ScaleRegression",
     "ShapeRegression",
     "approximate",
+    "autofit",
     "compare",
     "compound",
+    "cross_validate",
     "em_step",
     "fit",
     "functional",

@@ -5,7 +5,7 @@ import inspect
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Self, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -19,18 +19,11 @@ from mdjax._sealed import of_tracers, sealed
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class Precise(eqx.Module):
-    """A module whose public methods are `precise`."""
-
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        super().__init_subclass__(**keywords)
-        for name, value in list(vars(cls).items()):
-            if inspect.isfunction(value) and not name.startswith("_"):
-                setattr(cls, name, precise(value))
-
-    def _for_float64(self) -> Self:
-        """The module, having noted what in its float32 arrays is only rounding."""
-        return self
+def make_precise(cls: type) -> None:
+    """Make a model's public methods `precise`. A model is known by its ``_for_float64``."""
+    for name, value in list(vars(cls).items()):
+        if inspect.isfunction(value) and not name.startswith("_"):
+            setattr(cls, name, precise(value))
 
 
 def precise(function: Function) -> Function:
@@ -71,7 +64,7 @@ def _untraced() -> Iterator[None]:
 
 
 def _is_model(node: Any) -> bool:
-    return isinstance(node, Precise)
+    return hasattr(type(node), "_for_float64")
 
 
 def _holds_double(node: Any) -> bool:

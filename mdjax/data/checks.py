@@ -108,7 +108,7 @@ def covariates(support: Support, value: Any, rows: int, has_offset: bool = False
                 "such as 'y ~ x'. Without covariates, use its base model."
             )
         return None
-    if not support.regression:
+    if support.regression is False:
         raise ValueError(
             "covariates were given, but this is not a regression model. Wrap it in "
             "ScaleRegression, ProportionalIntensities or MixtureOfExperts, or leave the "

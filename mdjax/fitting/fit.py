@@ -10,11 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mdjax._arrays import is_traced
-from mdjax.data import read
 from mdjax.data.keywords import RowKeywords, takes_rows
-from mdjax.fitting.job import Job, in_precision, prepare, problem_of, result_of
+from mdjax.fitting.job import Job, in_precision, prepare, problem_of, reading, result_of
 from mdjax.inference.result import FitResult
-from mdjax.models.base.free_parameters import Fixed, may_have_atom
+from mdjax.models.base.free_parameters import Fixed
 from mdjax.models.base.model import Model, check_model, phases
 from mdjax.objective.problem import Penalty, Problem
 from mdjax.objective.sharding import Hosts
@@ -44,6 +43,7 @@ def fit(
     mesh: Mesh | None = None,
     dtype: Any = "float64",
     context: Mapping[str, Any] | None = None,
+    missing: Literal["raise", "drop"] = "raise",
     **keywords: Unpack[RowKeywords],
 ) -> FitResult:
     """Fit a model by maximum likelihood, keeping its family, its size, its zeros and its ties.
@@ -53,14 +53,16 @@ def fit(
     Args:
         model: The start, such as ``md.PH.init(3)``.
         y: The values, of shape ``(n,)`` or ``(n, d)``. With ``data``, a column name, a list of
-            them or a formula. Exact zeros in continuous data are fitted as an atom.
-        data: A pandas or polars frame. The next five arguments may then name its columns.
+            them or a formula. Exact zeros are fitted as an atom, where they need one.
+        data: A pandas or polars frame. The next six arguments may then name its columns.
         covariates: Shape ``(n, h)``, for a regression model, with no intercept column.
         weights: Frequency weights, one per row.
         censored: True where the value is only known to exceed ``y``.
         upper: The value lies in ``(y, upper]``. ``upper == y`` is exact, ``inf`` right-censored
             and ``y == 0`` left-censored.
         entry: The row was seen only because it exceeds ``entry``.
+        offset: A known term of the score of a `ScaleRegression` or `ProportionalIntensities`, such
+            as the log of an exposure. A formula may hold it as ``offset(...)``.
         method: ``"auto"`` searches for the best fit, with ``model`` as one of its starts.
             ``"em"``, ``"lbfgs"`` or an optax optimiser climb once, from ``model`` as given.
         max_steps: The most steps of one run.
@@ -77,6 +79,7 @@ def fit(
         progress: Show a bar. By default, on long fits in a terminal or a notebook.
         mesh: Devices to share the rows among. Each host passes only its own rows.
         dtype: ``"float64"``, whatever JAX is set to, or ``"float32"``.
+        missing: ``"drop"`` leaves out the rows that lack a value, and warns of how many.
         context: Your own names, for a formula to use.
 
     Examples:
@@ -86,10 +89,8 @@ def fit(
     """
     _check_start(model, y, penalty)
     options = check_options(method, max_steps, tol, starts, key, batch_size, progress, dtype)
-    support, hosts = model._support, Hosts(mesh)
-    atom = support.discrete or may_have_atom(model)
-    rows, encoding = read(support, y, data=data, atom=atom, context=context, **keywords)
-    job = prepare(model, rows, encoding, hosts, options, fixed, penalty)
+    rows = reading(model, y, data=data, context=context, missing=missing, **keywords)
+    job = prepare(model, *rows, Hosts(mesh), options, fixed, penalty)
     with in_precision(options.double):
         outcome = _climb(job)
     result, notes = result_of(job, outcome)

@@ -8,19 +8,20 @@ import jax
 import numpy as np
 
 from mdjax._arrays import compiled, has_x64, replace
-from mdjax.data import Encoding, Observations, merge_ties
-from mdjax.data.arguments import Argument
+from mdjax.data import Encoding, Observations, merge_ties, read
+from mdjax.data.arguments import Argument, numbered
 from mdjax.fitting.verdict import Ended, judge, precision_notes
 from mdjax.inference.covariates import on_scale
 from mdjax.inference.result import FitResult
 from mdjax.inference.standard_errors import freedom
-from mdjax.models.base.free_parameters import Fixed, count_free
+from mdjax.models.base.free_parameters import Fixed, count_free, may_have_atom
 from mdjax.models.base.model import Model
 from mdjax.models.base.precision import for_user
 from mdjax.objective.anchors import anchored_space, as_given
 from mdjax.objective.coordinates import Space, to_precision
 from mdjax.objective.data_moments import summarise
 from mdjax.objective.likelihood import for_data, row_terms
+from mdjax.objective.parts import with_parts
 from mdjax.objective.prior import Prior, usual_prior
 from mdjax.objective.problem import Problem, checked_penalty
 from mdjax.objective.programs import forget_changed_code
@@ -55,6 +56,28 @@ class Job(NamedTuple):
     notes: list[str]
 
 
+class Reading(NamedTuple):
+    """Rows that have been read and checked, which a fit takes in place of ``y``."""
+
+    rows: Observations
+    encoding: Encoding
+
+
+def reading(model: Model, y: Any, **keywords: Any) -> Reading:
+    """The rows for a model. Zeros are let through for counts, since a fit gives them an atom."""
+    if isinstance(y, Reading):
+        return y
+    atom = model._objective == "log-likelihood" and (
+        model._support.discrete or may_have_atom(model)
+    )
+    return Reading(*read(model._support, y, atom=atom, **keywords))
+
+
+def dropped(encoding: Encoding) -> list[str]:
+    count = encoding.dropped
+    return [f"dropped {count:,} row{'s' * (count > 1)} with a missing value"] if count else []
+
+
 @contextmanager
 def in_precision(double: bool) -> Iterator[None]:
     # A mesh that the caller has set would clash with the one that the rows are dealt over.
@@ -75,18 +98,20 @@ def prepare(
     with in_precision(options.double or has_x64()):
         model, data = jax.device_get(model), hosts.alike(merge_ties(rows))
         forget_changed_code(model, 0 if data.covariates is None else data.covariates.shape[1])
-        notes = check_informative(model, data, hosts)
+        notes = dropped(encoding) + check_informative(model, data, hosts)
         summary = summarise(model, data, hosts.sum)
         model = on_scale(for_data(model, data), summary, fixed)
+        fixed = with_parts(model, encoding.parts, fixed)
         parameters, atom_notes = describe(model, data, fixed, hosts)
         space = anchored_space(model, parameters, summary, data, hosts, pin=not callable(penalty))
     return Job(rows, data, encoding, hosts, options, space, parameters, penalty, notes + atom_notes)
 
 
-def problem_of(job: Job) -> Problem:
+def problem_of(job: Job, snug: bool = False) -> Problem:
     """The objective. JAX must be set to the precision of the climb."""
-    _check_range(job.rows)
-    space, placed = to_precision(job.space), job.hosts.place(job.data, len(job.rows.y))
+    with numbered(_row_numbers(job)):
+        _check_range(job.rows)
+    space, placed = to_precision(job.space), job.hosts.place(job.data, len(job.rows.y), snug)
     penalty = usual_prior(space) if job.penalty == "auto" else checked_penalty(job.penalty, space)
     return Problem(space, *placed, penalty, job.hosts.mesh)
 
@@ -104,7 +129,7 @@ def _result(job: Job, outcome: Outcome) -> tuple[FitResult, list[str]]:
     options, digits = job.options, 100 if has_x64() and job.options.double else 30
     if outcome.run.value == -np.inf:
         with in_precision(options.double):
-            raise ValueError(_why_impossible(to_precision(job.space), job.rows, options))
+            raise ValueError(_why_impossible(to_precision(job.space), job, options))
     with in_precision(options.double or has_x64()):
         ended = _conclude(outcome, job.space, job.data, options)
         converged, ending, remarks = judge(ended, job.encoding, job.hosts, options)
@@ -131,6 +156,12 @@ def _result(job: Job, outcome: Outcome) -> tuple[FitResult, list[str]]:
         _penalty=prior if isinstance(prior, Prior) else job.penalty,
     )
     return result, notes if quiet else [ending, *notes]
+
+
+def _row_numbers(job: Job) -> np.ndarray | None:
+    """The user's number for each row, if some were dropped."""
+    left_out = job.encoding.left_out
+    return np.delete(np.arange(len(job.rows.y) + len(left_out)), left_out) if left_out else None
 
 
 def _own_copy(x: np.ndarray) -> np.ndarray:
@@ -171,7 +202,8 @@ def _cost(problem: Problem, x: Any) -> Any:
     return problem.cost(problem.space.values(x))
 
 
-def _why_impossible(space: Space, rows: Observations, options: Options) -> str:
+def _why_impossible(space: Space, job: Job, options: Options) -> str:
+    rows = job.rows
     start = with_values(space.template, {name: p.value for name, p in space.parameters.items()})
     terms = np.asarray(row_terms(start, to_precision(rows)))
     bad = np.flatnonzero(~np.isfinite(terms) & (rows.weights > 0))
@@ -179,7 +211,8 @@ def _why_impossible(space: Space, rows: Observations, options: Options) -> str:
     if options.method != "auto":
         remedy += ', and that the start suits the scale of the data, or use method="auto"'
     if bad.size:
-        return f"the model gives row {bad[0]} (y = {rows.y[bad[0]]}) no probability. {remedy}"
+        row = job.encoding.row_number(int(bad[0]))
+        return f"the model gives row {row} (y = {rows.y[bad[0]]}) no probability. {remedy}"
     return (
         "the objective or its gradient is not finite at the start. Check any penalty, transform "
         "or gate of your own, centre covariates that lie far from zero, or rescale the data"

@@ -53,9 +53,8 @@ def _stranded_mass(margin: Margin, hosts: Hosts) -> list[str]:
     ]
 
 
-def _infinite_mean(margin: Margin, hosts: Hosts) -> list[str]:
-    if margin.transform is None:
-        return []
+def tail_indices(margin: Margin) -> np.ndarray:
+    """Under a transform, the order from which moments are infinite: for each row, or for all."""
     data, chain = margin.data, margin.chains[-1]
     S, exits = np.asarray(chain.S), np.asarray(chain.exits)
     first = (margin.start(_sample(margin)) > 0).any(0)
@@ -68,7 +67,13 @@ def _infinite_mean(margin: Margin, hosts: Hosts) -> list[str]:
     alike = data.design is None
     _, power, rate = margin.read(np.ones(1 if alike else len(data.y)))
     late = np.where(rate > 0, max(decay, 0) / rate, np.inf)
-    index = np.minimum(late, np.where(power < 0, -shortest / power, np.inf))
+    return np.minimum(late, np.where(power < 0, -shortest / power, np.inf))
+
+
+def _infinite_mean(margin: Margin, hosts: Hosts) -> list[str]:
+    if margin.transform is None:
+        return []
+    data, index = margin.data, tail_indices(margin)
     heavy, total = hosts.sum([(data.weights * (index <= 1)).sum(), data.weights.sum()])
     least, most = hosts.gather(index.min()).min(), hosts.gather(index.max()).max()
     if not heavy:

@@ -132,6 +132,6 @@ def precision_notes(model: Model, options: Options) -> list[str]:
     if all(size == 0 or 1e-30 < size < 1e30 for size in sizes):
         return []
     return [
-        "the fitted parameters are out of the range of float32, which JAX is set to; to use the "
-        f"model, {ENABLE_X64}"
+        "the fitted parameters are out of the range of float32, which JAX is set to. The model's "
+        f"methods compute in float64, but to pass it as an argument of jit or grad, {ENABLE_X64}"
     ]

@@ -69,7 +69,7 @@ def compare(results: Iterable[FitResult] | Mapping[Any, FitResult]) -> "pd.DataF
     def column(name: str) -> np.ndarray:
         return np.array([getattr(result, name) for result in fits])
 
-    columns: dict[str, Any] = {"model": [title(result) for result in fits]}
+    columns: dict[str, Any] = {"model": [title(result.model) for result in fits]}
     columns |= {name: column(name) for name in ("log_likelihood", "num_parameters")}
     if fits[0].objective == "log-likelihood":
         criteria = {name: column(name) for name in ("aic", "bic")}

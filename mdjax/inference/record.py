@@ -33,6 +33,7 @@ class Record:
     # For each of the model's `_parameters`, the entries that were free; see `freedom`.
     _free: dict[str, np.ndarray]
     _penalty: Callable[[Any], Any] | Prior | None
+    candidates: Any = None
 
     @property
     def aic(self) -> float:

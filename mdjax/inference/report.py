@@ -10,7 +10,7 @@ import numpy as np
 from mdjax.inference.record import Record
 from mdjax.inference.standard_errors import estimates, fitted_parameters
 from mdjax.models.base.free_parameters import repeats
-from mdjax.models.base.model import phases
+from mdjax.models.base.model import Model, phases
 from mdjax.parameters.description import Parameters, Rows
 
 _WIDTH = 88
@@ -28,12 +28,14 @@ class Text(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def title(result: Record) -> str:
+def title(model: Model) -> str:
     """As in ``ProportionalIntensities of IPH (Pareto), 6 phases``."""
-    words = " of ".join(type(layer).__name__ for layer in result.model._layers())
-    if transforms := result.model._transforms():
+    if model._leading() is not model:
+        return f"{type(model).__name__} led by {title(model._leading())}"
+    words = " of ".join(type(layer).__name__ for layer in model._layers())
+    if transforms := model._transforms():
         words += f" ({', '.join(type(transform).__name__ for transform in transforms)})"
-    sizes = list(dict.fromkeys(phases(result.model)))
+    sizes = list(dict.fromkeys(phases(model)))
     return f"{words}, {' and '.join(map(str, sizes))} phase{'' if sizes == [1] else 's'}"
 
 
@@ -44,7 +46,7 @@ def facts(result: Record) -> list[tuple[str, str]]:
     if encoding.covariates:
         names += f" ~ {' + '.join(encoding.covariates)}"
     rows = [
-        ("Model", title(result)),
+        ("Model", title(result.model)),
         ("Data", _printable(encoding.formula or names)),
         ("Observations", _observations(result)),
         (result.objective[0].upper() + result.objective[1:], number(result.log_likelihood)),
@@ -135,6 +137,8 @@ def _remarks(result: Record) -> list[str]:
             " Different matrices can give the same law, so it may exceed the number that is "
             "identified, and the entries of alpha and S have no standard errors."
         )
+    if result.model._leading() is not result.model:
+        remarks.append("The parameters and their count are those of the leading member.")
     if result._penalty is not None:
         remarks.append(
             f"The {result.objective} and the count leave out the penalty; standard errors are "

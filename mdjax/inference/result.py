@@ -1,15 +1,19 @@
 """What a fit returns."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import jax
 import numpy as np
 
+from mdjax.data.keywords import RowKeywords, takes_rows
+from mdjax.data.new_rows import read_new
 from mdjax.inference import report, standard_errors
 from mdjax.inference.record import Record
 from mdjax.inference.residuals import residuals
+from mdjax.inference.scores import row_scores, weighted_mean
 from mdjax.models.base.precision import for_user
 from mdjax.objective.coordinates import to_precision
 
@@ -37,6 +41,7 @@ class FitResult(Record):
             less one for each GEV transform that is free to undo a change in the scale of ``S``.
         starts: How many runs were made.
         starts_at_best: How many of them ended within 0.01 of the best.
+        candidates: From `autofit`, a pandas frame of the models that it tried. Otherwise ``None``.
     """
 
     def summary(self) -> str:
@@ -78,7 +83,7 @@ class FitResult(Record):
         level = standard_errors.check_level(level)
         return standard_errors.table(self._estimates, level)
 
-    def predict(self, new_data: Any = None) -> Any:
+    def predict(self, new_data: Any = None, *, offset: Any = None) -> Any:
         """The fitted law of each row, as one batch of distributions that share their matrices.
 
         A model without covariates is the law of every row, and is returned as it is.
@@ -87,6 +92,7 @@ class FitResult(Record):
             new_data: A frame, a dict of columns or a list of records, encoded as the training data
                 were; or an ``(n, h)`` array if those needed no encoding. By default, the training
                 rows.
+            offset: For new rows, if the fit had ``offset=``: values, or the name of a column.
 
         Examples:
             >>> frame = {"y": [1.0, 3.0, 4.0, 8.0], "kind": ["a", "a", "b", "b"]}
@@ -95,13 +101,46 @@ class FitResult(Record):
             >>> np.round(result.predict({"kind": ["b", "a"]}).mean(), 2).tolist()
             [6.0, 2.0]
         """
+        if offset is not None and (new_data is None or self._data.covariates is None):
+            raise ValueError("offset is for new_data, in a fit that had one")
         if self._data.covariates is None:
             return self.model
-        x = (self._data if new_data is None else self._encoding.design(new_data)).covariates
+        rows: Any = self._data if new_data is None else self._encoding.design(new_data, offset)
         # In raw units an intercept and a slope may cancel by more digits than float32 has.
         with jax.enable_x64(True):
-            laws = to_precision(self.model).given(x)
+            laws = to_precision(self.model).given(rows.covariates, offset=rows.offset)
         return for_user(laws)
+
+    @takes_rows
+    def score(
+        self,
+        new_data: Any,
+        *,
+        missing: Literal["raise", "drop"] = "raise",
+        **rows: Unpack[RowKeywords],
+    ) -> float:
+        """The mean log-likelihood of new rows, per unit of weight. Higher is better.
+
+        It warns, and is ``-inf``, if the model gives some row no probability.
+
+        Args:
+            new_data: A frame, which is read with the fit's own formula and column names, those
+                for censoring and weights too. Or else values, as ``y`` in `fit`.
+            missing: As for `fit`.
+            **rows: As for `fit`. With a frame they take the place of the fit's own.
+
+        Examples:
+            >>> result = md.fit(md.PH.init(1), [1.0, 2.0, 3.0], method="em")
+            >>> round(result.score([4.0, 8.0], censored=True), 9)
+            -3.0
+        """
+        support, encoding = self.model._support, self._encoding.knowing(self._data)
+        atom = self.model._objective == "log-likelihood"
+        data = read_new(support, encoding, new_data, atom=atom, missing=missing, **rows)
+        scores = row_scores(self.model, data)
+        if lost := np.count_nonzero((scores == -np.inf) & (data.weights > 0)):
+            warnings.warn(f"the model gives {lost:,} of the rows no probability", stacklevel=2)
+        return weighted_mean(scores, data.weights)
 
     def residuals(self, kind: str = "cox-snell", *, key: Any = None) -> np.ndarray:
         """A residual for each value, in the shape and order of ``y``, accurate in both tails.
@@ -127,7 +166,7 @@ class FitResult(Record):
     def __repr__(self) -> str:
         ending = "converged" if self.converged else "not converged"
         value = f"{self.objective} {report.number(self.log_likelihood)}"
-        return f"<FitResult: {report.title(self)}, {value}, {ending}>"
+        return f"<FitResult: {report.title(self.model)}, {value}, {ending}>"
 
     def _repr_html_(self) -> str:
         return report.as_html(self)

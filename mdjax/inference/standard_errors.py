@@ -42,6 +42,7 @@ class Estimate(NamedTuple):
     name: str
     value: float
     positive: bool
+    of_covariate: bool
     error: float = np.nan
     note: str = ""
 
@@ -57,7 +58,7 @@ def freedom(parameters: Parameters) -> dict[str, np.ndarray]:
 def fitted_parameters(result: Record) -> Parameters:
     """The fitted values, with the masks of the fit: the reverse of `freedom`."""
     with jax.enable_x64(True):
-        parameters = free_parameters(to_precision(result.model))
+        parameters = free_parameters(to_precision(result.model._leading()))
     for name, p in parameters.items():
         free = result._free[name]
         if isinstance(p, Rows):
@@ -76,7 +77,13 @@ def fits_module(parameters: Parameters) -> bool:
 def estimates(parameters: Parameters, covariates: Sequence[str]) -> list[Estimate]:
     """The numbers that mean something on their own, as yet without standard errors."""
     return [
-        Estimate(label, float(value), p.kind == "positive", note="" if free else _HELD)
+        Estimate(
+            label,
+            float(value),
+            p.kind == "positive",
+            p.kind in ("slopes", "logits"),
+            note="" if free else _HELD,
+        )
         for name, p in _reported(parameters).items()
         for label, value, free in zip(
             _labels(name, p, covariates), p.value.ravel(), p.free.ravel(), strict=True
@@ -86,6 +93,14 @@ def estimates(parameters: Parameters, covariates: Sequence[str]) -> list[Estimat
 
 def with_errors(result: Record) -> list[Estimate]:
     """The estimates, each with its standard error or the reason that it has none."""
+    found = _with_errors(result)
+    if result._encoding.parts is None and result.candidates is None:
+        return found
+    # A covariate that a layer does not take is no estimate of zero.
+    return [e for e in found if not (e.note == _HELD and e.value == 0 and e.of_covariate)]
+
+
+def _with_errors(result: Record) -> list[Estimate]:
     parameters = fitted_parameters(result)
     found = estimates(parameters, result._encoding.covariates)
     if all(estimate.note for estimate in found):
@@ -160,7 +175,7 @@ def _penalty_gone(result: Record, penalty: Penalty) -> str:
     """Why the penalty is no longer the one that the fit used, if it is not."""
     try:
         with jax.enable_x64(True):
-            value = result.log_likelihood - float(penalty(to_precision(result.model)))
+            value = result.log_likelihood - float(penalty(to_precision(result.model._leading())))
     except ValueError as error:
         # A file keeps no code, so a loaded result has a penalty that only says so.
         return str(error)
@@ -172,7 +187,7 @@ def _penalty_gone(result: Record, penalty: Penalty) -> str:
 
 
 def _errors(result: Record, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-    model, data = to_precision(result.model), merge_ties(result._data)
+    model, data = to_precision(result.model._leading()), merge_ties(result._data)
     space = anchored_space(model, parameters, summarise(model, data), data, Hosts(None), pin=False)
     reported = _reported(parameters).values()
     size = sum(p.value.size for p in reported)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mdjax._arrays import dot, safe_log, with_value
+from mdjax.linalg import diagonal
 from mdjax.linalg.chain import Chain, Stage
 from mdjax.linalg.events import Events
 from mdjax.linalg.kernel import log_paths
@@ -28,7 +29,9 @@ def log_events(
         in_series: Each chain starts in the state that absorbed the one before. Otherwise all
             start in the same phase and run independently.
     """
-    parts = [_stages(chain, part) for chain, part in zip(chains, events, strict=True)]
+    bounded = len(chains) == 1 and events[0].upper is not None and chains[0].exits.shape[-1] == 1
+    build = _closed_stages if bounded and diagonal.is_diagonal(chains[0]) else _stages
+    parts = [build(chain, part) for chain, part in zip(chains, events, strict=True)]
     branches = [[stage for part in parts for stage in part]] if in_series else parts
     result = log_paths(alpha, branches)
     # A mass and a density do not add: where an exact zero meets an atom, the atom stands alone.
@@ -127,6 +130,19 @@ def _stages(chain: Chain, events: Events) -> list[Stage]:
         Stage(chain, time, identity[None, :p, :p]),
         Stage(chain.absorbing(), width, ends, jnp.where(censored, endless, 2)),
     ]
+
+
+def _closed_stages(chain: Chain, events: Events) -> list[Stage]:
+    """The same for intervals of a chain without jumps: one stage, with an end for each row."""
+    y, censored, upper = events
+    assert upper is not None
+    if y is None or censored is None:
+        y, censored = jnp.zeros_like(upper), jnp.array(True)
+    lower = jnp.where(censored & (y < 0), 0, y)
+    width = jnp.where(upper == jnp.inf, jnp.inf, upper - lower)
+    chances = diagonal.absorbed(chain, jnp.where(censored, width, 0))
+    ends = jnp.where(censored[..., None], chances, chain.exits[..., 0])
+    return [Stage(chain, lower, ends[..., None, :, None])]
 
 
 def _choices(*ends: Array) -> Array:

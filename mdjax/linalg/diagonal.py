@@ -9,21 +9,36 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from mdjax._arrays import safe_log, with_value
-from mdjax.linalg.chain import DIAGONAL, Stage
+from mdjax.linalg.chain import DIAGONAL, Chain, Stage
+
+
+def is_diagonal(chain: Chain) -> bool:
+    """Whether the shape, or the kind of the chain, rules out jumps."""
+    return not chain.discrete and (chain.S.shape[-1] == 1 or chain.kind == DIAGONAL)
 
 
 def serves(alpha: Array, stage: Stage) -> bool:
-    """Whether the shapes, or the kind of the chain, rule out jumps."""
     choices, p, columns = stage.ends.shape[-3:]
-    plain = not stage.chain.discrete and (p == 1 or stage.chain.kind == DIAGONAL)
-    return plain and choices <= 3 and columns == 1 and alpha.shape[-1] == p
+    return is_diagonal(stage.chain) and choices <= 3 and columns == 1 and alpha.shape[-1] == p
+
+
+def absorbed(chain: Chain, width: Array) -> Float[Array, "*batch p"]:
+    """The chance of absorption within ``width``, from each phase."""
+    rates, width = _rates(chain), width[..., None]
+    endless = width == jnp.inf
+    within = -jnp.expm1(-rates * jnp.where(endless | (width < 0), 0, width))
+    return jnp.where(endless, 1, chain.exits[..., 0] / rates * within)
+
+
+def _rates(chain: Chain) -> Array:
+    return with_value(-jnp.diagonal(chain.S, 0, -2, -1), chain.exits.sum(-1))
 
 
 def log_paths(alpha: Float[Array, "*batch p"], stage: Stage) -> Float[Array, "*batch"]:
     """``log sum_i alpha_i exp(S_ii time) ends_i``. It has no derivative in the other entries."""
     chain, time, ends, choice = stage
     usable = (time >= 0) & (time < jnp.inf)
-    rates = with_value(-jnp.diagonal(chain.S, 0, -2, -1), chain.exits.sum(-1))
+    rates = _rates(chain)
     weights, exponents = [], []
     # Phase by phase, all of this fuses into one loop over the rows.
     for i in range(alpha.shape[-1]):

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from mdjax._arrays import argument, as_float, compiled, entry, is_traced, numbers, replace
+from mdjax._arrays import argument, as_float, entry, is_traced, numbers, replace
 from mdjax.counts import summaries
 from mdjax.counts.law import CountLaw
 from mdjax.functional.law import Law
@@ -19,7 +19,6 @@ from mdjax.models.regression.proportional_intensities import ProportionalIntensi
 from mdjax.models.regression.shape import ShapeRegression
 from mdjax.parameters.description import Parameters, Setting, Values
 from mdjax.parameters.support import Design, Support
-from mdjax.sampling.absorption_times import sample_law
 from mdjax.transforms import Transform, Weibull
 
 
@@ -112,10 +111,6 @@ class MixedPoisson(Univariate):
         """``v + E[max(Y - v, 0)] / (1 - q)``, with ``v = quantile(q)``."""
         return evaluate(self, summaries.tail_mean, q=check_levels(q))
 
-    def sample(self, key: Any, shape: int | tuple[int, ...] = ()) -> Array:
-        """Exact draws, of shape ``shape`` and then the batch axes."""
-        return sample_law(_law_of(self), key, shape)
-
     def _law(self) -> CountLaw:
         if isinstance(self.mixing, Regression):
             raise TypeError(
@@ -187,8 +182,3 @@ class MixedPoisson(Univariate):
         own = ShapeRegression in kinds or (ProportionalIntensities in kinds and not rate_is_scale)
         # Roughly what an integral costs, on a row's own nodes and on shared ones.
         return 100 if own else 8
-
-
-@compiled
-def _law_of(model: MixedPoisson) -> CountLaw:
-    return model._law()

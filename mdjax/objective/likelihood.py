@@ -38,6 +38,7 @@ def log_likelihood(model: Model, y: ArrayLike, **rows: Unpack[RowKeywords]) -> F
         censored: True where the value is only known to exceed ``y``.
         upper: The value lies in ``(y, upper]``. Where ``upper == y`` it is exact.
         entry: The row was seen only because it exceeds ``entry``.
+        offset: A known term of a regression's score.
 
     Examples:
         >>> model = md.PH([1.0], [[-1.0]])

@@ -42,7 +42,7 @@ RULES = {
     "slopes": Rule(0.5, 10.0, True),
     "gate": Rule(0.7, 2.0, True),
     "start": Rule(1.5, None, False),
-    "matrix": Rule(1.0, 5.0, False),
+    "matrix": Rule(1.0, 10.0, False),
     "level": Rule(1.0, None, True),
     "floor": Rule(2.5, None, False),
     "shape": Rule(1.5, None, True),

@@ -151,6 +151,7 @@ class Problem(eqx.Module):
             rows, model, unseen = shared
             # Chunks that hold only spare rows are skipped, so small ones waste less.
             size = min(max(len(data.y) // 16, LEAST_CHUNK), CHUNK)
+            size = len(data.y) if len(data.y) < 3 * LEAST_CHUNK else size
             total = over_chunks(lambda part: local(model, unseen, part), data, size, rows)
             return total if self.mesh is None else lax.psum(total, self.mesh.axis_names)
 

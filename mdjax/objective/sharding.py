@@ -55,20 +55,27 @@ class Hosts:
         size = int(self.gather(len(data.y)).max())
         return _filled(data, 1, size, lambda x: np.concatenate(self.gather(x)))
 
-    def place(self, data: Observations, unmerged: int) -> tuple[Observations, np.ndarray]:
+    def place(
+        self, data: Observations, unmerged: int, snug: bool = False
+    ) -> tuple[Observations, np.ndarray]:
         """The rows on their devices, and how many of each device's rows are real.
 
         Args:
             data: This host's rows.
             unmerged: How many there were before ties were merged. Sizing by that where it costs
                 little lets a bootstrap sample share the shapes of its source.
+            snug: Prefer few spare rows to shapes that other fits share.
         """
         parts = 1 if self.mesh is None else len(self.mesh.local_devices)
         n = len(data.y)
         counts = -(-np.array([n, unmerged if unmerged <= 2 * n else n]) // parts)
         rows, room = self.gather(counts).max(0)
         width = sum(x[0].size for x in jax.tree.leaves(data))
-        placed = _filled(to_precision(data), parts, _capacity(int(room), width), self._put)
+        size = _capacity(int(room), width)
+        if snug:
+            step = max(1 << int(rows).bit_length() >> 3, 64)
+            size = -(-int(rows) // step) * step
+        placed = _filled(to_precision(data), parts, size, self._put)
         return placed, np.array(rows, np.int32)
 
     def _put(self, x: np.ndarray) -> Any:

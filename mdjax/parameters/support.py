@@ -11,7 +11,7 @@ class Support(NamedTuple):
         variables: The number of columns of ``y``, or ``None`` for a univariate model.
         signed: For each variable, whether its values may be negative, as under the GEV
             transform. Zero is then an ordinary value, not an atom or an open lower bound.
-        regression: The model needs covariates.
+        regression: The model needs covariates, or with ``None`` is yet to be chosen.
         offset: Some layer of the model takes an offset.
         from_zero: Discrete values start at 0, which is then an ordinary value: it needs no atom,
             and as a lower bound or a point of entry it is left out.
@@ -20,7 +20,7 @@ class Support(NamedTuple):
     discrete: bool
     variables: int | None = None
     signed: tuple[bool, ...] = (False,)
-    regression: bool = False
+    regression: bool | None = False
     offset: bool = False
     from_zero: bool = False
 

@@ -26,7 +26,8 @@ def phases(source: Any, *, ax: Any = None, margin: int | str = 0) -> Any:
 
     Args:
         source: A `FitResult` or a model without batch axes, of at most 20 phases. Of a regression
-            the base is drawn, and of a starred model the chain that earns the rewards.
+            the base is drawn, of an average its leading member, and of a starred model the chain
+            that earns the rewards.
         ax: The Matplotlib axes. By default, those of a new figure.
         margin: The variable of a multivariate model, by position or by name.
 
@@ -36,6 +37,7 @@ def phases(source: Any, *, ax: Any = None, margin: int | str = 0) -> Any:
         True
     """
     model, (j, _) = model_of(source), choose_margin(source, margin)
+    model = model._leading()
     if model._batch_shape:
         raise ValueError(f"the model has batch axes {model._batch_shape}; pick one law to draw")
     law, layers = outline(model), model._layers()

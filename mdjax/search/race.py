@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -54,25 +54,28 @@ class Race:
                 end = max(run.steps + _LAP, FIRST_LAP)
                 run.climb(min(end, steps), lambda _: self._stop.is_set())
 
-        settings = dict(jax.config.values)
+        in_threads(climb, runs, self._stop)
 
-        def in_thread(run: Run) -> bool:
-            with _set_to(settings) as alike:
-                if alike:
-                    climb(run)
-                return alike
 
-        done = [False] * len(runs)
-        if len(runs) > 1:
-            with ThreadPoolExecutor(min(len(runs), _cores())) as pool:
-                try:
-                    done = list(pool.map(in_thread, runs))
-                except BaseException:
-                    self._stop.set()
-                    raise
-        for run, climbed in zip(runs, done, strict=True):
-            if not climbed:
-                climb(run)
+def in_threads(
+    function: Callable[[Any], Any], items: Sequence[Any], stop: threading.Event
+) -> list[Any]:
+    """``function`` of each item, under the caller's JAX settings. Any error sets ``stop``."""
+    settings = dict(jax.config.values)
+
+    def in_thread(item: Any) -> list[Any]:
+        with _set_to(settings) as alike:
+            return [function(item)] if alike else []
+
+    done: list[list[Any]] = [[]] * len(items)
+    if len(items) > 1:
+        with ThreadPoolExecutor(min(len(items), _cores())) as pool:
+            try:
+                done = list(pool.map(in_thread, items))
+            except BaseException:
+                stop.set()
+                raise
+    return [found[0] if found else function(item) for item, found in zip(items, done, strict=True)]
 
 
 @contextmanager

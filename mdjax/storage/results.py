@@ -9,6 +9,7 @@ import numpy as np
 
 from mdjax.data import Encoding, Observations
 from mdjax.inference.result import FitResult
+from mdjax.objective.prior import Prior
 from mdjax.storage.values import Node, write_array, write_number
 
 _PLAIN: dict[str, type] = {
@@ -29,6 +30,8 @@ def write_result(result: FitResult) -> dict[str, Any]:
         "num_observations": write_number(result.num_observations),
         **{name: kind(getattr(result, name)) for name, kind in _PLAIN.items()},
         "penalised": result._penalty is not None,
+        "prior": _write_prior(result._penalty),
+        "candidates": _write_table(result.candidates),
         "free": {name: write_array(mask) for name, mask in result._free.items()},
         "encoding": result._encoding.to_json(),
         "trace": write_array(result.trace),
@@ -57,9 +60,45 @@ def read_result(node: Node, model: Any, context: Mapping[str, Any] | None) -> Fi
         **plain,  # type: ignore[arg-type]
         _data=data,
         _encoding=_read_encoding(node.field("encoding"), data, context),
-        _free=_read_free(node.field("free"), model, data),
-        _penalty=_lost_penalty if node.field("penalised").of(bool) else None,
+        _free=_read_free(node.field("free"), model._leading(), data),
+        _penalty=_read_penalty(node),
+        candidates=node.fields().get("candidates", Node(None)).optional(_read_table),
     )
+
+
+def _write_prior(penalty: Any) -> dict[str, Any] | None:
+    if not isinstance(penalty, Prior):
+        return None
+    return {term: write_array(precision) for term, precision in penalty.precisions.items()}
+
+
+def _read_penalty(node: Node) -> Any:
+    if (prior := node.fields().get("prior", Node(None))).value is None:
+        return _lost_penalty if node.field("penalised").of(bool) else None
+    precisions = {term: field.floats() for term, field in prior.fields().items()}
+    if not all(((x >= 0) & (x < np.inf)).all() for x in precisions.values()):
+        raise prior.invalid("holds a precision that is negative or not finite")
+    return Prior(precisions)
+
+
+def _write_table(frame: Any) -> dict[str, Any] | None:
+    if frame is None:
+        return None
+    columns = {name: column.to_numpy() for name, column in frame.items()}
+    return {k: x.tolist() if x.dtype == object else write_array(x) for k, x in columns.items()}
+
+
+def _read_table(node: Node) -> Any:
+    import pandas as pd
+
+    columns = {
+        name: [cell.of(str) for cell in x.entries()] if type(x.value) is list else x.array()
+        for name, x in node.fields().items()
+    }
+    try:
+        return pd.DataFrame(columns)
+    except ValueError as error:
+        raise node.invalid(f"is no table: {error}") from error
 
 
 def _lost_penalty(model: Any) -> Any:

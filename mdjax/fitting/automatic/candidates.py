@@ -9,19 +9,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdjax._arrays import replace
+from mdjax.fitting.automatic.probit import Probit
 from mdjax.linalg.chain import DIAGONAL
+from mdjax.models.mixed_poisson import MixedPoisson
+from mdjax.models.regression.base import covariate_parameters
 from mdjax.models.regression.experts import MixtureOfExperts
 from mdjax.models.regression.proportional_intensities import ProportionalIntensities
 from mdjax.models.regression.scale import ScaleRegression
 from mdjax.models.regression.shape import ShapeRegression
 from mdjax.models.univariate.iph import IPH
 from mdjax.models.univariate.ph import PH
+from mdjax.objective.prior import Prior
 from mdjax.parameters.description import Numbers, Parameters, Rows
-from mdjax.transforms import Transform
+from mdjax.transforms import Loglogistic
 
 MOST_PHASES = 4
 # A phase with this logit is never entered, in floating point.
 CLOSED = -1000.0
+MATRIX = "matrix S"
+# From the innermost layer outwards.
+_LAYERS: dict[str, Any] = {
+    "gate": MixtureOfExperts,
+    "shape": ShapeRegression,
+    "rate": ProportionalIntensities,
+    "scale": ScaleRegression,
+}
 
 
 class Form(NamedTuple):
@@ -29,17 +41,19 @@ class Form(NamedTuple):
 
     Attributes:
         spread: The parameter that covariates may move.
-        unit_rate: Its own parameters are enough, so the first phase keeps a rate of one.
+        held: The parameters that stay as they are.
     """
 
-    transform: Transform
+    name: str
+    transform: Any
     spread: str
-    unit_rate: bool
     held: tuple[str, ...] = ()
 
-    @property
-    def name(self) -> str:
-        return type(self.transform).__name__
+
+# With a free rate, one phase of the first is the Burr law, which runs from power tails to the
+# Weibull. One of the second is the lognormal law at a rate of one, and near the gamma above it.
+BURR = Form("log-logistic", Loglogistic, "theta")
+LOGNORMAL = Form("lognormal", Probit, "sigma", ("q",))
 
 
 class Candidate(NamedTuple):
@@ -52,18 +66,51 @@ class Candidate(NamedTuple):
         return Candidate(self.phases + phases, self.effects.union(effects))
 
 
-def largest(form: Form, effects: frozenset[str], center: Any) -> Any:
-    """The model that holds every candidate with these effects, for covariates of these means."""
+def largest(form: Form, effects: frozenset[str], counts: bool) -> Any:
+    """The model that holds every candidate with some of these effects."""
     alpha, S = np.full(MOST_PHASES, 1 / MOST_PHASES), -np.eye(MOST_PHASES)
-    model: Any = IPH(replace(PH(alpha, S), expm=DIAGONAL), form.transform)
-    if "gate" in effects:
-        model = MixtureOfExperts(model)
-    if "shape" in effects:
-        model = ShapeRegression(model)
-    if "rate" in effects:
-        # A rate that is held at one is so for the typical row.
-        model = ProportionalIntensities(model, center=center if form.unit_rate else None)
-    return ScaleRegression(model) if "scale" in effects else model
+    model: Any = IPH(replace(PH(alpha, S), expm=DIAGONAL), form.transform())
+    for effect, layer in _LAYERS.items():
+        model = layer(model) if effect in effects else model
+    return MixedPoisson(model) if counts else model
+
+
+def extracted(model: Any, candidate: Candidate) -> Any:
+    """A candidate as a model of its own, from its fit inside the largest."""
+    layers, p = {type(layer): layer for layer in model._layers()}, candidate.phases
+    bottom, experts = layers[IPH], layers.get(MixtureOfExperts)
+    alpha = np.asarray(bottom.alpha)
+    shares = alpha[:p]
+    if experts is not None:
+        logits = np.append(0, np.asarray(experts.gate)[: p - 1, 0])
+        shares = np.ones(p) if "gate" in candidate.effects else np.exp(logits - logits.max())
+    transform = bottom.transform.public() if type(bottom.transform) is Probit else bottom.transform
+    plain: Any = IPH(PH(alpha.sum() * shares / shares.sum(), bottom.S[:p, :p]), transform)
+    for effect, layer in _LAYERS.items():
+        if effect in candidate.effects:
+            changes = {"gate": layers[layer].gate[: p - 1]} if effect == "gate" else {}
+            plain = replace(layers[layer], base=plain, **changes)
+    return MixedPoisson(plain) if MixedPoisson in layers else plain
+
+
+def held_in(model: Any, form: Form) -> dict[str, Any]:
+    """What was held in an `extracted` model, as ``fixed``."""
+    fixed: dict[str, Any] = {f"transform.{name}": True for name in form.held}
+    for name, layer in covariate_parameters(model).items():
+        if isinstance(layer, ShapeRegression):
+            rows = np.array(layer._moves)[:, None] != f"transform.{form.spread}"
+            fixed[name] = np.broadcast_to(rows, np.asarray(layer.coefficients).shape)
+    return fixed
+
+
+def extracted_prior(prior: Prior, phases: int) -> Prior:
+    """The prior of an `extracted` model."""
+    cuts: Any = {
+        "start": np.s_[:phases],
+        "gate": np.s_[:phases],
+        MATRIX: np.s_[:phases, : phases + 2],
+    }
+    return Prior({term: x[cuts.get(term, ...)] for term, x in prior.precisions.items()})
 
 
 def restricted(parameters: Parameters, form: Form, candidate: Candidate) -> Parameters:
@@ -72,8 +119,7 @@ def restricted(parameters: Parameters, form: Form, candidate: Candidate) -> Para
     for name, p in parameters.items():
         value = np.array(p.value)
         if isinstance(p, Rows) and p.kind == "rates":
-            held = ~used | (form.unit_rate & (np.arange(MOST_PHASES) == 0))
-            found[name] = p.restricted(np.broadcast_to(held[:, None], value.shape))
+            found[name] = p.restricted(np.broadcast_to(~used[:, None], value.shape))
         elif isinstance(p, Rows) and p.split > 1:
             value[0, :-1] *= used * value[0, :-1].sum() / (value[0, :-1] @ used)
             found[name] = replace(p, value=value).restricted()

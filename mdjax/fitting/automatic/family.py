@@ -1,4 +1,4 @@
-"""Fitting and scoring the candidates of one transform, with one compiled loop."""
+"""Fitting the candidates of one transform, with one compiled loop."""
 
 from typing import Any, NamedTuple
 
@@ -6,19 +6,21 @@ import jax
 import numpy as np
 
 from mdjax._arrays import compiled, replace
-from mdjax.data import Observations
-from mdjax.fitting.automatic.candidates import Candidate, Form, restricted, with_new_phase
+from mdjax.fitting.automatic.candidates import MATRIX, Candidate, Form, restricted, with_new_phase
 from mdjax.fitting.job import Job, problem_of
+from mdjax.fitting.margins import margins
+from mdjax.fitting.usability import tail_indices
+from mdjax.models.base.free_parameters import count_free
 from mdjax.objective.anchors import LANDMARKS, guessed, quantiles
 from mdjax.objective.coordinates import Space, to_precision
-from mdjax.objective.likelihood import row_terms
+from mdjax.objective.prior import Prior
 from mdjax.objective.start import template_point
-from mdjax.optimisers.loop import Run
 from mdjax.parameters.description import Parameters
 from mdjax.search.race import Race
 from mdjax.search.strength import Tuned, tune
 
 _TOLERANCE, _STEPS, _TRIAL_STEPS = 1e-7, 400, 40
+_LOOSE = 4.0  # the standard deviation of the log rates, for a start with a new phase
 # The starts of a new phase: its share, its log rate, and how much sharper every phase becomes.
 _NEW_PHASES = [
     (0.1, -2, 1.2),
@@ -37,14 +39,15 @@ class Fitted(NamedTuple):
     candidate: Candidate
     tuned: Tuned
     parameters: Parameters
-    starts: int
+    tail_index: float  # the least over the rows
+    repeats: bool = False  # it is its parent again
 
 
 class Family:
     """The candidates of one transform. JAX must be set to float64."""
 
     def __init__(self, form: Form, job: Job) -> None:
-        self.form, self.job, self.problem = form, job, problem_of(job)
+        self.form, self.job, self.problem = form, job, problem_of(job, snug=True)
 
     def first(self, candidate: Candidate) -> Fitted:
         """A candidate of one phase, from a guess."""
@@ -60,25 +63,21 @@ class Family:
     def grown(self, parent: Fitted, candidate: Candidate) -> Fitted:
         """A candidate with other effects, or one more phase, from the fit of its parent."""
         starts, size = [parent.parameters], parent.candidate.phases
+        prior: Any = parent.tuned.run.problem.penalty
         if candidate.phases > size:
+            # Under a tight prior every new phase would fall back onto the others.
+            loose = np.minimum(prior.precisions[MATRIX], _LOOSE**-2)
+            prior = Prior(prior.precisions | {MATRIX: loose})
             starts = [with_new_phase(starts[0], self.form, size, *how) for how in _NEW_PHASES]
-        return self._fit(candidate, starts, parent.tuned.run.problem.penalty)
+        return self._fit(candidate, starts, prior)
 
-    def held_out(self, fitted: Fitted, shares: np.ndarray) -> np.ndarray:
-        """Each row's log score when it is left out. ``shares`` has the weights of each fold."""
-        run, rows = fitted.tuned.run, shares.shape[1]
-        data, race = run.problem.data, Race(run.problem, 10 * _TOLERANCE, _STEPS)
-        for share in shares:
-            weights = np.array(data.weights)
-            weights[:rows] -= share
-            race.problem = replace(run.problem, data=data._replace(weights=jax.device_put(weights)))
-            race.enter(run.x, warm_up=0)
-        race.heat(race.runs, -np.inf, _STEPS)
-        terms = np.array([self.terms(fold, data)[:rows] for fold in race.runs])
-        return (shares * np.where(shares > 0, terms, 0)).sum(0) / shares.sum(0)
+    def refitted(self, fitted: Fitted) -> Fitted:
+        """A fit of another family of the same form, on the rows of this one."""
+        return self._fit(fitted.candidate, [fitted.parameters], fitted.tuned.run.problem.penalty)
 
-    def terms(self, run: Run, data: Observations) -> np.ndarray:
-        return np.asarray(_terms(run.problem.space, run.x, data))
+    def size(self, candidate: Candidate) -> int:
+        """The number of free parameters."""
+        return count_free(restricted(self.problem.space.parameters, self.form, candidate))
 
     def _fit(self, candidate: Candidate, starts: list[Parameters], prior: Any) -> Fitted:
         spaces = [self._space(restricted(start, self.form, candidate)) for start in starts]
@@ -87,9 +86,11 @@ class Family:
         race.heat(runs, -np.inf, _TRIAL_STEPS)
         race.heat(sorted(runs, key=lambda run: -run.value)[:2], -np.inf, _STEPS)
         tuned = tune(race.best, _STEPS, rounds=2)
-        values = jax.device_get(_values_at(spaces[0], tuned.run.x))
+        model, values = jax.device_get(_model_at(spaces[0], tuned.run.x))
+        with np.errstate(all="ignore"):
+            index = float(tail_indices(margins(model, self.job.data)[0]).min())
         parameters = {k: replace(p, value=values[k]) for k, p in spaces[0].parameters.items()}
-        return Fitted(self.form, candidate, tuned, parameters, len(runs))
+        return Fitted(self.form, candidate, tuned, parameters, index)
 
     def _space(self, parameters: Parameters) -> Space:
         space = self.problem.space
@@ -102,10 +103,6 @@ def _values(model: Any) -> dict[str, Any]:
 
 
 @compiled
-def _values_at(space: Space, x: Any) -> dict[str, Any]:
-    return _values(space.model(x))
-
-
-@compiled
-def _terms(space: Space, x: Any, data: Observations) -> Any:
-    return row_terms(space.model(x), data)
+def _model_at(space: Space, x: Any) -> tuple[Any, dict[str, Any]]:
+    model = space.model(x)
+    return model, _values(model)

@@ -44,18 +44,18 @@ def as_html(model: Any) -> str:
 
 def outline(model: Any) -> Law:
     """The start and the chains of any model, with shapes in place of arrays."""
-    return eqx.filter_eval_shape(chains_of, model)
+    return eqx.filter_eval_shape(_chains, model)
 
 
 def concrete_chains(model: Any) -> Law:
     """The same as NumPy arrays."""
     with jax.enable_x64(True), jax.core.eval_context():
-        law = chains_of(model)
+        law = _chains(model)
     return jax.tree.map(lambda x: np.asarray(x) if eqx.is_inexact_array(x) else x, law)
 
 
 @compiled
-def chains_of(model: Any) -> Law:
+def _chains(model: Any) -> Law:
     return model._chains()
 
 

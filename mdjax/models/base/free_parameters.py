@@ -30,7 +30,7 @@ def free_parameters(model: Model, fixed: Fixed = None) -> Parameters:
             parameters = jax.tree.map(np.asarray, described(model))
     parameters = dict(sorted(parameters.items()))
     held = {name: np.zeros(p.value.shape, bool) for name, p in parameters.items()}
-    for wanted, mask in _requests(fixed).items():
+    for wanted, mask in requests(fixed).items():
         _hold(parameters, held, wanted, mask)
     return {name: p.restricted(held[name]) for name, p in parameters.items()}
 
@@ -136,7 +136,7 @@ def _decode(p: Parameter, x: Array) -> Array:
     return p.from_weights(jnp.exp(jnp.clip(x - jnp.where(p.closed, top, 0), -limit, limit)))
 
 
-def _requests(fixed: Fixed) -> Mapping[str, Any]:
+def requests(fixed: Fixed) -> Mapping[str, Any]:
     if fixed is None or isinstance(fixed, Mapping):
         return fixed or {}
     names = [fixed] if isinstance(fixed, str) else fixed

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from mdjax._arrays import argument, as_float, compiled, plain_methods, replace
-from mdjax._precision import Precise
+from mdjax._precision import make_precise
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
 from mdjax.models.base import display
@@ -27,7 +27,7 @@ class Block(NamedTuple):
     onward: str | None = None
 
 
-class Model(Precise):
+class Model(eqx.Module):
     """Anything that can be fitted. A family implements the abstract methods and no more.
 
     What it says here is all that fitting, priors, printing, plotting and saving know of it.
@@ -44,6 +44,14 @@ class Model(Precise):
 
     if not TYPE_CHECKING:
         __getattribute__ = plain_methods
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        make_precise(cls)
+
+    def _for_float64(self) -> Self:
+        """The model, having noted what in its float32 arrays is only rounding."""
+        return self
 
     def __repr__(self) -> str:
         return display.as_text(self)
@@ -104,6 +112,10 @@ class Model(Precise):
 
     def _with_anchors(self, anchors: dict[str, Any]) -> Self:
         """The same law, with its parameters measured at other anchors."""
+        return self
+
+    def _leading(self) -> "Model":
+        """The model whose parameters are reported: itself, unless it is an average."""
         return self
 
     def _layers(self) -> "list[Model]":
@@ -234,7 +246,12 @@ class Distribution(Model):
             >>> md.DPH([1.0, 0.0], [[0.0, 1.0], [0.0, 0.0]]).sample(jax.random.key(0), 3).tolist()
             [2, 2, 2]
         """
-        return sample_law(display.chains_of(self), key, shape)
+        return sample_law(_law_of(self), key, shape)
+
+
+@compiled
+def _law_of(model: Distribution) -> Law:
+    return model._law()
 
 
 @compiled

@@ -66,7 +66,7 @@ class Univariate(Distribution):
         order, highest = check_orders(k, self._support.discrete, any(self._support.signed))
         if not has_closed_moments(next(iter(self._transforms()), None)):
             highest = None
-        return evaluate(self, _moment, highest, k=order)
+        return evaluate(self, raw_moment, highest, k=order)
 
     def hazard(self, y: ArrayLike) -> Array:
         """The density over the survival function; ``P(Y = y) / P(Y >= y)`` at a count or an atom.
@@ -126,7 +126,7 @@ def generate(law: Law, x: Array) -> Array:
     return law.atom + expectation(law.alpha, generating_function(law.chains[0], x)[..., 0])
 
 
-def _moment(law: Law, k: Array, highest: int | None) -> Array:
+def raw_moment(law: Law, k: Array, highest: int | None) -> Array:
     rest = moment(law.alpha, law.chains[0], k, law.transforms[0], highest)
     return jnp.where(k == 0, 1, jnp.where((k < 0) & (law.atom > 0), jnp.inf, rest))
 
@@ -136,7 +136,7 @@ def _mean(model: Univariate) -> Array:
     law = model._law()
     if law.transforms[0] is None:
         return jnp.sum(law.alpha * law.chains[0].occupation().sum(-1), -1)
-    return _moment(law, as_float(1), 1)
+    return raw_moment(law, as_float(1), 1)
 
 
 def check_levels(q: ArrayLike) -> Array:

@@ -121,6 +121,16 @@ def _given(model: Regression, design: Design) -> Any:
     return model._given(jax.tree.map(as_float, design))
 
 
+def covariate_parameters(model: Model) -> dict[str, Model]:
+    """Each layer that takes covariates, the outermost first, by the name of its coefficients."""
+    found: dict[str, Model] = {}
+    for layer in model._layers():
+        if isinstance(layer, Regression):
+            depth = sum(not outer._sets_start for outer in found.values())
+            found["gate" if layer._sets_start else "base." * depth + "coefficients"] = layer
+    return found
+
+
 def check_base(model: type, base: Any, families: Any, wanted: str) -> Any:
     """The model at the bottom of a base, which must be of these families and not repeat a layer."""
     layers = base._layers() if isinstance(base, Regression) else [base]

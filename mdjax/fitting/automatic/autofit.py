@@ -1,0 +1,186 @@
+"""The way in to choosing a model from the data."""
+
+import dataclasses
+import threading
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal, Unpack
+
+import jax
+import numpy as np
+
+from mdjax.data import Observations, merge_ties, read
+from mdjax.data.keywords import RowKeywords, takes_rows
+from mdjax.fitting.automatic import candidates, strategy
+from mdjax.fitting.automatic.candidates import BURR, LOGNORMAL, Form
+from mdjax.fitting.automatic.choice import explanation, table
+from mdjax.fitting.automatic.family import Family, Fitted
+from mdjax.fitting.job import Job, Reading, in_precision, prepare, result_of
+from mdjax.inference.result import FitResult
+from mdjax.inference.scores import row_scores, weighted_mean
+from mdjax.inference.standard_errors import freedom
+from mdjax.models.average import Average
+from mdjax.models.base.free_parameters import count_free, free_parameters
+from mdjax.models.base.precision import for_user
+from mdjax.objective.coordinates import to_precision
+from mdjax.objective.sharding import Hosts
+from mdjax.optimisers.methods import Outcome
+from mdjax.optimisers.options import Options, check_options
+from mdjax.optimisers.progress import Progress
+from mdjax.parameters.support import Support
+from mdjax.search.race import in_threads
+
+MAX_COVARIATES = 300
+# With more distinct rows, the choice is made on a sample. The chosen models are fitted to all.
+_SAMPLE = 6_000
+# With more covariates, they move only the scale.
+_RICH = 60
+
+
+@takes_rows
+def autofit(
+    y: Any,
+    *,
+    data: Any = None,
+    counts: bool = False,
+    average: bool = True,
+    key: Any = None,
+    progress: bool | None = None,
+    context: Mapping[str, Any] | None = None,
+    missing: Literal["raise", "drop"] = "raise",
+    **keywords: Unpack[RowKeywords],
+) -> FitResult:
+    """Choose a model that predicts well, and fit it.
+
+    It chooses the transform, the phases, what the covariates move and the strength of the penalty.
+    The result's ``message`` says what it chose and why, and ``candidates`` lists what it tried.
+
+    Args:
+        y: One variable that is not negative: values, a column name or a formula, as for `fit`.
+        data: As for `fit`, and so are the keywords that describe rows.
+        counts: The values are counts from zero, and get a `MixedPoisson`.
+        average: Return the weighted average of the best models, which predicts better than any
+            one of them. ``False`` returns the best alone, as counts always do.
+        key: A JAX key or a whole number, for the sample of large data.
+        progress: As for `fit`, and so are ``context`` and ``missing``.
+
+    Examples:
+        >>> result = md.autofit(np.random.default_rng(0).lognormal(3.0, 0.5, 40))
+        >>> round(float(result.model.quantile(0.5)))
+        19
+    """
+    for name, value in {"counts": counts, "average": average}.items():
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, got {value!r:.60}")
+    options = check_options("auto", None, 1e-8, None, key, None, progress, "float64")
+    whole = reading_for(y, counts, data=data, context=context, missing=missing, **keywords)
+    sample, effects = _sampled(whole, options), _effects(whole.rows, counts)
+
+    def family(form: Form, rows: Reading) -> Family:
+        start = candidates.largest(form, effects, counts)
+        return Family(form, prepare(start, *rows, Hosts(None), options, None, "auto"))
+
+    with in_precision(True):
+        families = [family(form, sample) for form in ([BURR] if counts else [LOGNORMAL, BURR])]
+        fits = _try(families, effects, options)
+        reasons = strategy.objections(fits)
+        size = float(families[0].job.space.summary.weight)
+        weights = strategy.weigh(fits, reasons, size, average and not counts)
+        order = [k for k in np.argsort(-weights, kind="stable") if weights[k]]
+        chosen = [fits[k] for k in order]
+        final = {f.form: f if sample is whole else family(f.form, whole) for f in families}
+        if sample is not whole:
+            chosen = [final[fit.form].refitted(fit) for fit in chosen]
+    results = [_alone(final[fit.form].job, fit) for fit in chosen]
+    result, notes = results[0]
+    if len(results) > 1:
+        result = _averaged([result for result, _ in results], weights[order])
+    tried = table(fits, weights, reasons)
+    why = explanation(tried, whole.rows, None if sample is whole else len(sample.rows.y), counts)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return dataclasses.replace(
+        result, method="autofit", message=f"{why}; {result.message}", candidates=tried
+    )
+
+
+def reading_for(y: Any, counts: bool, **keywords: Any) -> Reading:
+    """The rows, which may or may not have covariates."""
+    if isinstance(y, Reading):
+        return y
+    support = Support(counts, regression=None, offset=True, from_zero=counts)
+    rows, encoding = read(support, y, atom=counts, **keywords)
+    if encoding.parts is not None:
+        raise ValueError("autofit chooses what each covariate moves, so its formula has no '|'")
+    if len(encoding.covariates) > MAX_COVARIATES:
+        raise ValueError(
+            f"there are {len(encoding.covariates):,} covariates, and autofit takes at most "
+            f'{MAX_COVARIATES}; use md.fit with penalty="auto"'
+        )
+    return Reading(rows, encoding)
+
+
+def _effects(rows: Observations, counts: bool) -> frozenset[str]:
+    """All that the covariates may move."""
+    if rows.covariates is None:
+        return frozenset()
+    if not 0 < rows.covariates.shape[1] <= _RICH:
+        return frozenset(["scale"])
+    # Counts share their quadrature only between rows that differ in scale or start.
+    return frozenset(["scale", "gate"] if counts else ["scale", "gate", "shape", "rate"])
+
+
+def _sampled(whole: Reading, options: Options) -> Reading:
+    merged = merge_ties(whole.rows)
+    if len(merged.y) <= _SAMPLE:
+        return whole
+    seed = 0 if options.key is None else np.asarray(jax.random.key_data(options.key))
+    kept = np.sort(np.random.default_rng(seed).permutation(len(merged.y))[:_SAMPLE])
+    return whole._replace(rows=jax.tree.map(lambda column: column[kept], merged))
+
+
+def _try(families: list[Family], effects: frozenset[str], options: Options) -> list[Fitted]:
+    """The fits of all families, which compile and climb side by side."""
+    data, stop = families[0].job.data, threading.Event()
+    seen = True if data.censored is None else ~data.censored
+    seen = seen if data.upper is None else data.upper < np.inf
+    events = min(float(np.sum(data.weights * seen)), float(families[0].job.space.summary.weight))
+    with Progress(options.progress, strategy.MOST_FITS * len(families), "model") as progress:
+        values: list[float] = []
+
+        def grow(family: Family) -> list[Fitted]:
+            fits = []
+            for fitted in strategy.grow(family, effects, events):
+                fits.append(fitted)
+                values.append(fitted.tuned.log_likelihood)
+                progress.update(len(values), max(values))
+                if stop.is_set():
+                    break
+            return fits
+
+        return [fitted for fits in in_threads(grow, families, stop) for fitted in fits]
+
+
+def _alone(job: Job, fitted: Fitted) -> tuple[FitResult, list[str]]:
+    """The result of a candidate as a model of its own, and its warnings."""
+    run: Any = fitted.tuned.run
+    job = job._replace(space=run.problem.space, parameters=fitted.parameters)
+    result, notes = result_of(job, Outcome(run, "log-likelihood", False))
+    with in_precision(True):
+        model = to_precision(candidates.extracted(to_precision(result.model), fitted.candidate))
+        parameters = free_parameters(model, candidates.held_in(model, fitted.form))
+    return dataclasses.replace(
+        result,
+        model=for_user(model),
+        num_parameters=count_free(parameters),
+        _free=freedom(parameters),
+        _penalty=candidates.extracted_prior(run.problem.penalty, fitted.candidate.phases),
+    ), notes
+
+
+def _averaged(results: list[FitResult], weights: np.ndarray) -> FitResult:
+    with in_precision(True):
+        model = to_precision(Average(tuple(result.model for result in results), weights))
+    rows = results[0]._data
+    value = weighted_mean(row_scores(model, rows), rows.weights) * results[0].num_observations
+    return dataclasses.replace(results[0], model=for_user(model), log_likelihood=value)

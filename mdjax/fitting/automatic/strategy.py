@@ -1,0 +1,85 @@
+"""Which candidates are tried, and what weight each then gets."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mdjax.fitting.automatic.candidates import MOST_PHASES, Candidate
+from mdjax.fitting.automatic.family import Family, Fitted
+
+# The events that a candidate needs for each phase after the first, and for each parameter.
+_PER_PHASE, _PER_PARAMETER = 25, 4
+# A step that raises the log-likelihood by less than this has found its parent again.
+_NO_GAIN = 0.5
+# What each further phase or effect must add to the evidence before it is preferred.
+_STEP_COST = 0.5
+# The lead in evidence that a law with an infinite mean needs over the best with a finite one.
+_CONVINCING = 2.0
+MOST_FITS = 9
+_MOST_MEMBERS, _LEAST_WEIGHT = 4, 0.05
+
+
+def grow(family: Family, effects: frozenset[str], events: float) -> Iterator[Fitted]:
+    """Add one phase or effect at a time, each from the fit before, as far as the data can bear."""
+
+    def path(parent: Fitted, *steps: str) -> Iterator[Fitted]:
+        for step in steps:
+            if step != "phase" and step not in effects:
+                continue
+            child = parent.candidate.plus(1) if step == "phase" else parent.candidate.plus(0, step)
+            needed = max(_PER_PHASE * (child.phases - 1), _PER_PARAMETER * family.size(child))
+            if needed > events:
+                return
+            fitted = family.grown(parent, child)
+            gain = fitted.tuned.log_likelihood - parent.tuned.log_likelihood
+            yield fitted._replace(repeats=not gain > _NO_GAIN)
+            # A third phase can pay where the second did not. A fourth seldom does.
+            if child.phases == MOST_PHASES - 1 and not merit(fitted) > merit(parent):
+                return
+            parent = fitted
+
+    yield (first := family.first(Candidate(1, effects & {"scale"})))
+    if "shape" in effects:
+        yield from path(first, "phase", "gate")
+        yield from path(first, "shape", "rate", "phase", "gate", "phase", "phase")
+    else:
+        yield from path(first, "phase", "gate", "phase", "phase")
+
+
+def merit(fitted: Fitted) -> float:
+    steps = fitted.candidate.phases + len(fitted.candidate.effects)
+    return float(np.nan_to_num(fitted.tuned.evidence - _STEP_COST * steps, nan=-np.inf))
+
+
+def objections(fits: list[Fitted]) -> list[str]:
+    """For each fit, why it may have no weight, if there is a reason."""
+    found = [
+        "no better than a smaller one" if fit.repeats
+        else "" if fit.tuned.run.converged and merit(fit) > -np.inf
+        else "did not converge"
+        for fit in fits
+    ]  # fmt: skip
+    if all(found):
+        found[0] = ""
+    sound = [fit for fit, reason in zip(fits, found, strict=True) if not reason]
+    finite = [merit(fit) for fit in sound if fit.tail_index > 1]
+    if finite and max(map(merit, sound)) < max(finite) + _CONVINCING:
+        pairs = zip(fits, found, strict=True)
+        return [reason or "infinite mean" * (not fit.tail_index > 1) for fit, reason in pairs]
+    return found
+
+
+def weigh(fits: list[Fitted], reasons: list[str], rows: float, average: bool) -> np.ndarray:
+    """Weights that fall with the evidence, far more gently than posterior probabilities would.
+
+    Those would give all the weight to one model, though no candidate is the true one.
+    """
+    merits = np.where(list(map(bool, reasons)), -np.inf, np.maximum(list(map(merit, fits)), -1e300))
+    weights = np.exp((merits - merits.max()) / (np.sqrt(rows) / 2))
+    weights[np.argsort(-merits, kind="stable")[_MOST_MEMBERS if average else 1 :]] = 0
+    weights[weights < _LEAST_WEIGHT * weights.sum()] = 0
+    weights /= weights.sum()
+    if average:
+        # A little of the plainest model bounds what a value beyond a sharp edge can cost.
+        weights[0] = max(weights[0], min(1 / rows, _LEAST_WEIGHT) * (fits[0].tail_index > 1))
+    return weights / weights.sum()

@@ -1,0 +1,35 @@
+"""The log score of rows under a fitted model."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from mdjax._arrays import compiled
+from mdjax.data import Observations
+from mdjax.models.base.model import Model
+from mdjax.objective.coordinates import to_precision
+from mdjax.objective.likelihood import CHUNK, row_terms
+
+# Rows are filled up to a multiple of this, so that folds share a compiled program.
+_BAND = 256
+
+
+def row_scores(model: Model, data: Observations) -> Float[np.ndarray, " n"]:
+    """Each row's log-likelihood before its weight, in float64 whatever JAX is set to."""
+    n = len(data.y)
+    size = min(-(-n // _BAND) * _BAND, CHUNK)
+    rows = np.minimum(np.arange(-(-n // size) * size), n - 1).reshape(-1, size)
+    with jax.enable_x64(True):
+        model, data = to_precision((model, data))
+        parts = [_terms(model, jax.tree.map(lambda x, at=at: x[at], data)) for at in rows]
+    return np.concatenate(parts)[:n]
+
+
+def weighted_mean(scores: np.ndarray, weights: Any) -> float:
+    """A row of no weight does not count, even if it is impossible."""
+    return float(np.average(np.where(weights > 0, scores, 0), weights=weights))
+
+
+_terms = compiled(row_terms)

@@ -1,0 +1,150 @@
+"""The weighted average of several fitted models, which `autofit` returns."""
+
+import html
+import textwrap
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from mdjax._arrays import argument, as_float, is_traced, numbers, replace
+from mdjax.functional import average, summaries
+from mdjax.functional.average import AveragedLaw
+from mdjax.functional.checks import PRINTED
+from mdjax.functional.law import Law
+from mdjax.functional.moments import check_orders
+from mdjax.linalg.chain import DIAGONAL
+from mdjax.linalg.events import Events
+from mdjax.models.base.model import Model
+from mdjax.models.base.univariate import Univariate, check_levels, evaluate, raw_moment
+from mdjax.models.regression.base import conditional_laws
+from mdjax.models.univariate.iph import IPH
+from mdjax.parameters.description import Parameters, Values
+from mdjax.parameters.support import Design, Support
+
+
+class Average(Univariate):
+    """The mixture of models of positive values whose chains have no jumps between phases.
+
+    Attributes:
+        members: Each an `IPH` or a regression on one, the heaviest first.
+        weights: Their probabilities.
+    """
+
+    members: tuple[Any, ...]
+    weights: Float[Array, " k"]
+
+    def __init__(self, members: tuple[Any, ...], weights: ArrayLike) -> None:
+        shares = numbers("weights", weights)
+        if (
+            shares.shape != (len(members),)
+            or not (shares > 0).all()
+            or abs(shares.sum() - 1) > PRINTED
+        ):
+            raise ValueError("weights must be positive, one for each member, and sum to one")
+        for member in members:
+            bottom = member._layers()[-1]
+            if not isinstance(bottom, IPH) or member._support != members[0]._support:
+                raise TypeError("members must be IPH models, or regressions on them, of one kind")
+            if bottom.transform.signed or (np.asarray(bottom.S) > 0).any():
+                raise ValueError("members must have positive values, and diagonal matrices")
+        self.members, self.weights = tuple(members), as_float(shares)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_inexact_array(self.weights):
+            return eqx.tree_pformat(self)
+        parts = zip(np.asarray(self.weights), self.members, strict=True)
+        lines = (f"weight {w:.3g}:\n{textwrap.indent(repr(member), '  ')}" for w, member in parts)
+        return "\n".join([f"Average of {len(self.members)} models", *lines])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def given(self, covariates: ArrayLike, *, offset: ArrayLike | None = None) -> "Average":
+        """The batch of conditional laws, if the members are regressions."""
+        if not self._support.regression:
+            raise TypeError("this model takes no covariates")
+        return conditional_laws(self, covariates, offset)
+
+    def mean(self) -> Array:
+        return evaluate(self, average.averaged, _mean)
+
+    def variance(self) -> Array:
+        return evaluate(self, average.variance, _mean)
+
+    def moment(self, k: ArrayLike) -> Array:
+        return evaluate(self, _moment, k=check_orders(k, discrete=False)[0])
+
+    def hazard(self, y: ArrayLike) -> Array:
+        return evaluate(self, average.hazard, y=argument("y", y))
+
+    def quantile(self, q: ArrayLike) -> Array:
+        return evaluate(self, average.quantile, q=check_levels(q))
+
+    def limited_mean(self, u: ArrayLike) -> Array:
+        return evaluate(self, _limited_mean, u=argument("u", u))
+
+    def tail_mean(self, q: ArrayLike) -> Array:
+        return evaluate(self, average.tail_mean, q=check_levels(q))
+
+    def _mean_and_variance_beyond(self, entry: Array) -> tuple[Array, Array]:
+        return average.mean_and_variance_beyond(self._law(), entry)
+
+    def _law(self) -> AveragedLaw:
+        if self._support.regression:
+            raise TypeError(
+                "a regression has a law for each row; call predict on the result of the fit, or "
+                "model.given(covariates)"
+            )
+        parts = tuple(replace(m, ph=replace(m.ph, expm=DIAGONAL))._law() for m in self.members)
+        atom = sum(self.weights[k] * part.atom for k, part in enumerate(parts))
+        return AveragedLaw(self.weights, atom, (), (), parts=parts)  # type: ignore[arg-type]
+
+    def _each(self, method: str, *arguments: Any) -> Self:
+        return replace(self, members=tuple(getattr(m, method)(*arguments) for m in self.members))
+
+    def _given(self, design: Design) -> Self:
+        return self._each("_given", design)
+
+    def _for_covariates(self, count: int) -> Self:
+        return self._each("_for_covariates", count)
+
+    def _check_rows(self, design: Design) -> None:
+        self._each("_check_rows", design)
+
+    def _log_terms(self, events: Events, design: Design | None) -> Array:
+        return (self if design is None else self._given(design))._law().log_events(events)
+
+    def _leading(self) -> Model:
+        return self.members[0]
+
+    def _chains(self) -> Law:
+        return self._leading()._chains()
+
+    @property
+    def _support(self) -> Support:
+        return self._leading()._support
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(*(member._batch_shape for member in self.members))
+
+    def _parameters(self) -> Parameters:
+        raise TypeError("an average is not fitted as a whole; use one of model.members")
+
+    def _with(self, values: Values) -> Self:
+        raise NotImplementedError
+
+
+def _mean(law: Law) -> Array:
+    return raw_moment(law, as_float(1), 1)
+
+
+def _moment(law: AveragedLaw, k: Array) -> Array:
+    return average.averaged(law, raw_moment, k, None)
+
+
+def _limited_mean(law: AveragedLaw, u: Array) -> Array:
+    return average.averaged(law, summaries.limited_mean, u)

@@ -1,0 +1,35 @@
+"""A formula's parts, as held coefficients of the layers that do not take a covariate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mdjax.models.base.free_parameters import Fixed, free_parameters, requests
+from mdjax.models.base.model import Model
+from mdjax.models.regression.base import covariate_parameters
+
+
+def with_parts(model: Model, parts: Sequence[Sequence[int]] | None, fixed: Fixed) -> Fixed:
+    """``fixed``, and with it each layer's coefficients outside its own part, which are zero."""
+    if parts is None:
+        return fixed
+    names, masks = covariate_parameters(model), dict(requests(fixed))
+    if len(parts) != len(names):
+        layers = ", ".join(type(layer).__name__ for layer in names.values()) or "none"
+        raise ValueError(
+            f"the formula has {len(parts)} parts, but it needs one, or one for each layer that "
+            f"takes covariates, the outermost first: {layers}"
+        )
+    parameters = free_parameters(model, fixed)
+    for (name, layer), part in zip(names.items(), parts, strict=True):
+        if (p := parameters.get(name)) is None:
+            raise ValueError("a gate of your own reads every covariate, so it cannot have a part")
+        columns = np.arange(p.value.shape[-1]) - (p.kind == "logits")
+        outside = np.broadcast_to((columns >= 0) & ~np.isin(columns, part), p.value.shape)
+        if p.value[outside].any():
+            raise ValueError(
+                f"the {type(layer).__name__} starts with a coefficient for a covariate that is "
+                "not in its part of the formula; make it zero, or give no coefficients"
+            )
+        masks[name] = outside | ~p.free
+    return masks
