@@ -109,7 +109,11 @@ def _breakdown(parameters: Parameters) -> str:
     counts: dict[str, int] = {}
     for name, p in parameters.items():
         chain = isinstance(p, Rows) and p.kind in ("rates", "steps")
-        group = ("rates" if p.kind == "rates" else "transitions") if chain else name.split(".")[0]
+        group = (
+            ("rates" if p.kind == "rates" else "transitions")
+            if chain
+            else name.split("base.")[-1].split(".")[0]
+        )
         counts[group] = counts.get(group, 0) + int(p.coordinates().sum())
     parts = [f"{group} {count}" for group, count in counts.items() if count]
     if repeated := len(repeats(parameters)):

@@ -142,7 +142,9 @@ def check_level(level: Any) -> float:
 
 
 def _reported(parameters: Parameters) -> dict[str, Numbers]:
-    return {name: p for name, p in parameters.items() if isinstance(p, Numbers) and not p.opaque}
+    # The layers' coefficients come first, from the outermost inwards.
+    names = sorted(parameters, key=lambda name: (name.split("base.")[-1], len(name)))
+    return {k: p for k in names if isinstance(p := parameters[k], Numbers) and not p.opaque}
 
 
 def _labels(name: str, p: Numbers, covariates: Sequence[str]) -> list[str]:

@@ -5,6 +5,7 @@ import textwrap
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -20,9 +21,12 @@ from mdjax.linalg.events import Events
 from mdjax.models.base.model import Model
 from mdjax.models.base.univariate import Univariate, check_levels, evaluate, raw_moment
 from mdjax.models.regression.base import conditional_laws
+from mdjax.models.regression.shape import ShapeRegression
 from mdjax.models.univariate.iph import IPH
 from mdjax.parameters.description import Parameters, Values
 from mdjax.parameters.support import Design, Support
+from mdjax.transforms import GeneralizedGamma
+from mdjax.transforms.probit import Probit, as_class
 
 
 class Average(Univariate):
@@ -35,6 +39,8 @@ class Average(Univariate):
 
     members: tuple[Any, ...]
     weights: Float[Array, " k"]
+    # The members whose transform is lognormal in every row, which is much quicker to compile.
+    _lognormal: tuple[bool, ...] = eqx.field(static=True)
 
     def __init__(self, members: tuple[Any, ...], weights: ArrayLike) -> None:
         shares = numbers("weights", weights)
@@ -51,6 +57,7 @@ class Average(Univariate):
             if bottom.transform.signed or (np.asarray(bottom.S) > 0).any():
                 raise ValueError("members must have positive values, and diagonal matrices")
         self.members, self.weights = tuple(members), as_float(shares)
+        self._lognormal = tuple(map(_is_lognormal, members))
 
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_inexact_array(self.weights):
@@ -98,7 +105,7 @@ class Average(Univariate):
                 "a regression has a law for each row; call predict on the result of the fit, or "
                 "model.given(covariates)"
             )
-        parts = tuple(replace(m, ph=replace(m.ph, expm=DIAGONAL))._law() for m in self.members)
+        parts = tuple(map(_closed_form, self.members, self._lognormal))
         atom = sum(self.weights[k] * part.atom for k, part in enumerate(parts))
         return AveragedLaw(self.weights, atom, (), (), parts=parts)  # type: ignore[arg-type]
 
@@ -136,6 +143,26 @@ class Average(Univariate):
 
     def _with(self, values: Values) -> Self:
         raise NotImplementedError
+
+
+def _is_general(node: Any) -> bool:
+    return type(node) is GeneralizedGamma
+
+
+def _is_lognormal(member: Any) -> bool:
+    found = [x.q for x in jax.tree.leaves(member, is_leaf=_is_general) if _is_general(x)]
+    for layer in member._layers():
+        if found and isinstance(layer, ShapeRegression):
+            found.append(layer.coefficients[..., layer._moves.index("transform.q"), :])
+    return bool(found) and not any(map(np.any, found))
+
+
+def _closed_form(member: IPH, lognormal: bool) -> Law:
+    def swapped(node: Any) -> Any:
+        return as_class(Probit, node) if lognormal and _is_general(node) else node
+
+    member = jax.tree.map(swapped, member, is_leaf=_is_general)
+    return replace(member, ph=replace(member.ph, expm=DIAGONAL))._law()
 
 
 def _mean(law: Law) -> Array:

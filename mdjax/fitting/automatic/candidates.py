@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdjax._arrays import replace
-from mdjax.fitting.automatic.probit import Probit
 from mdjax.linalg.chain import DIAGONAL
 from mdjax.models.mixed_poisson import MixedPoisson
 from mdjax.models.regression.base import covariate_parameters
@@ -21,7 +20,8 @@ from mdjax.models.univariate.iph import IPH
 from mdjax.models.univariate.ph import PH
 from mdjax.objective.prior import Prior
 from mdjax.parameters.description import Numbers, Parameters, Rows
-from mdjax.transforms import Loglogistic
+from mdjax.transforms import GeneralizedGamma, Loglogistic
+from mdjax.transforms.probit import Probit, as_class
 
 MOST_PHASES = 4
 # A phase with this logit is never entered, in floating point.
@@ -84,7 +84,8 @@ def extracted(model: Any, candidate: Candidate) -> Any:
     if experts is not None:
         logits = np.append(0, np.asarray(experts.gate)[: p - 1, 0])
         shares = np.ones(p) if "gate" in candidate.effects else np.exp(logits - logits.max())
-    transform = bottom.transform.public() if type(bottom.transform) is Probit else bottom.transform
+    transform = bottom.transform
+    transform = as_class(GeneralizedGamma, transform) if type(transform) is Probit else transform
     plain: Any = IPH(PH(alpha.sum() * shares / shares.sum(), bottom.S[:p, :p]), transform)
     for effect, layer in _LAYERS.items():
         if effect in candidate.effects:
@@ -130,8 +131,8 @@ def restricted(parameters: Parameters, form: Form, candidate: Candidate) -> Para
             value[~used[1:], 0] = CLOSED
             found[name] = replace(p, value=value, free=free)
         elif isinstance(p, Numbers) and p.kind == "slopes":
-            wanted = candidate.effects | ({form.spread} if "shape" in candidate.effects else set())
-            rows = np.array([moved.removeprefix("transform.") in wanted for moved in p.moves])
+            names = {f"transform.{form.spread}": "shape", "scale": "scale", "rate": "rate"}
+            rows = np.array([names.get(moved) in candidate.effects for moved in p.moves])
             free = np.broadcast_to(rows[:, None], np.atleast_2d(value).shape).reshape(value.shape)
             found[name] = replace(p, value=np.where(free, value, 0), free=free)
         elif name.removeprefix("transform.") in form.held:
