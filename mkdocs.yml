@@ -8,6 +8,7 @@ theme:
 nav:
   - index.md
   - Guides:
+      - autofit.md
       - distributions.md
       - multivariate.md
       - fitting.md

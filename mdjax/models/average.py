@@ -153,7 +153,7 @@ def _is_lognormal(member: Any) -> bool:
     found = [x.q for x in jax.tree.leaves(member, is_leaf=_is_general) if _is_general(x)]
     for layer in member._layers():
         if found and isinstance(layer, ShapeRegression):
-            found.append(layer.coefficients[..., layer._moves.index("transform.q"), :])
+            found.append(np.asarray(layer.coefficients)[..., layer._moves.index("transform.q"), :])
     return bool(found) and not any(map(np.any, found))
 
 
