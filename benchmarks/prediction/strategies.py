@@ -36,7 +36,7 @@ def terms(space: Any, x: Any, rows: Any) -> Any:
 
 
 def inner_score(fitted: Fitted, shares: np.ndarray) -> float:
-    """The held-out log-likelihood within the training rows, each fold refitted from the whole fit."""
+    """The held-out log-likelihood within the training rows, by refits from the whole fit."""
     run, total = fitted.tuned.run, 0.0
     for share in shares:
         weights = np.array(run.problem.data.weights)

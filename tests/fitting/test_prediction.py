@@ -84,7 +84,7 @@ def test_each_layer_takes_its_own_part():
     v, table = optimize.minimize(loss, np.zeros(5)).x, result.coefficients()
     assert list(table.index[:3]) == ["a", "b", "transform.theta: c"] and result.num_parameters == 5
     assert_allclose(table.estimate[:3], v[[1, 2, 4]], atol=1e-4)
-    with pytest.raises(ValueError, match="3 parts.*ScaleRegression, ShapeRegression"):
+    with pytest.raises(ValueError, match=r"3 parts.*ScaleRegression, ShapeRegression"):
         md.fit(model, "y ~ a | b | c", data=frame)
 
 

@@ -57,7 +57,7 @@ def test_moments(model):
 
 
 def test_it_is_no_start(model):
-    with pytest.raises(TypeError, match="one of model.members"):
+    with pytest.raises(TypeError, match="use one of"):
         md.fit(model, [1.0, 2.0])
 
 

@@ -87,6 +87,8 @@ class Family:
         race.heat(sorted(runs, key=lambda run: -run.value)[:2], -np.inf, _STEPS)
         tuned = tune(race.best, _STEPS, rounds=2)
         model, values = jax.device_get(_model_at(spaces[0], tuned.run.x))
+        # Counts have the tail of their mixing law.
+        model = model._layers()[model._support.discrete]
         with np.errstate(all="ignore"):
             index = float(tail_indices(margins(model, self.job.data)[0]).min())
         parameters = {k: replace(p, value=values[k]) for k, p in spaces[0].parameters.items()}

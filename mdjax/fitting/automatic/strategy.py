@@ -62,8 +62,11 @@ def objections(fits: list[Fitted]) -> list[str]:
     if all(found):
         found[0] = ""
     sound = [fit for fit, reason in zip(fits, found, strict=True) if not reason]
-    finite = [merit(fit) for fit in sound if fit.tail_index > 1]
-    if finite and max(map(merit, sound)) < max(finite) + _CONVINCING:
+    # Where covariates move the tail, a few odd rows can lose their mean. That is no finding.
+    plain = [fit for fit in sound if fit.candidate.effects <= {"scale"}]
+    finite = max((merit(fit) for fit in plain if fit.tail_index > 1), default=-np.inf)
+    heavy = any(merit(fit) > finite + _CONVINCING for fit in plain)
+    if not heavy and any(fit.tail_index > 1 for fit in sound):
         pairs = zip(fits, found, strict=True)
         return [reason or "infinite mean" * (not fit.tail_index > 1) for fit, reason in pairs]
     return found
