@@ -20,7 +20,7 @@ def usability_notes(margin: Margin, hosts: Hosts) -> list[str]:
     """Every host must call this, and all get the same notes."""
     with np.errstate(all="ignore"):
         # Mass out of reach makes the mean absurd, whether it is finite or not.
-        tail = _stranded_mass(margin, hosts) or _infinite_mean(margin, hosts)
+        tail = _stranded_mass(margin, hosts) or infinite_mean(margin, hosts)
         return tail + _too_few_phases(margin, hosts)
 
 
@@ -70,7 +70,7 @@ def tail_indices(margin: Margin) -> np.ndarray:
     return np.minimum(late, np.where(power < 0, -shortest / power, np.inf))
 
 
-def _infinite_mean(margin: Margin, hosts: Hosts) -> list[str]:
+def infinite_mean(margin: Margin, hosts: Hosts) -> list[str]:
     if margin.transform is None:
         return []
     data, index = margin.data, tail_indices(margin)

@@ -9,7 +9,7 @@ import numpy as np
 from mdjax._arrays import ENABLE_X64, has_x64
 from mdjax.data import Encoding, Observations
 from mdjax.fitting.margins import Margin, margins
-from mdjax.fitting.usability import usability_notes
+from mdjax.fitting.usability import infinite_mean, usability_notes
 from mdjax.inference.covariates import covariate_notes, has_scale
 from mdjax.inference.existence import fitted_exactly
 from mdjax.models.base.model import Model
@@ -71,6 +71,9 @@ def judge(ended: Ended, encoding: Encoding, hosts: Hosts, options: Options) -> V
         return Verdict(False, ending, notes + causes)
     if converged or outcome.run.steps >= _SETTLED:
         notes += [note for margin in variables for note in usability_notes(margin, hosts)]
+        if model._support.from_zero:
+            # Counts have the mean of their mixing law.
+            notes += infinite_mean(margins(model._layers()[1], data)[0], hosts)
     return Verdict(converged, _ending(outcome, converged, options), notes + causes)
 
 

@@ -41,7 +41,7 @@ def test_a_result_is_saved_whole(two_modes, tmp_path):
     assert N * loaded.score(result._data.y) == pytest.approx(result.log_likelihood, rel=1e-10)
 
 
-@pytest.mark.parametrize("law", [stats.expon(), stats.lognorm(1.5), stats.lomax(2.0)], ids=str)
+@pytest.mark.parametrize("law", [stats.expon(), stats.lognorm(1.5), stats.lomax(2.0)])
 def test_a_plain_law_gets_one_phase_and_its_tail(law):
     result = md.autofit(law.ppf(grid()), average=False)
     assert result.model.S.shape == (1, 1) and result.candidates.tail_index[0] > 1

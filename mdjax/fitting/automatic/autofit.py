@@ -168,7 +168,9 @@ def _alone(job: Job, fitted: Fitted) -> tuple[FitResult, list[str]]:
     result, notes = result_of(job, Outcome(run, "log-likelihood", False))
     with in_precision(True):
         model = to_precision(candidates.extracted(to_precision(result.model), fitted.candidate))
-        parameters = free_parameters(model, candidates.held_in(model, fitted.form))
+        parameters = free_parameters(
+            model, candidates.held_in(model, fitted.form, fitted.candidate)
+        )
     return dataclasses.replace(
         result,
         model=for_user(model),

@@ -20,13 +20,15 @@ from mdjax.models.univariate.iph import IPH
 from mdjax.models.univariate.ph import PH
 from mdjax.objective.prior import Prior
 from mdjax.parameters.description import Numbers, Parameters, Rows
-from mdjax.transforms import GeneralizedGamma, Loglogistic
+from mdjax.transforms import GeneralizedGamma, Loglogistic, Weibull
 from mdjax.transforms.probit import Probit, as_class
 
 MOST_PHASES = 4
 # A phase with this logit is never entered, in floating point.
 CLOSED = -1000.0
 MATRIX = "matrix S"
+# At this rate, one log-logistic phase is a Weibull law to four digits.
+WEIBULL_RATE = 1e4
 # From the innermost layer outwards.
 _LAYERS: dict[str, Any] = {
     "gate": MixtureOfExperts,
@@ -40,11 +42,13 @@ class Form(NamedTuple):
     """A transform, and its part in a model.
 
     Attributes:
+        single: The name of one phase with a free rate.
         spread: The parameter that covariates may move.
         held: The parameters that stay as they are.
     """
 
     name: str
+    single: str
     transform: Any
     spread: str
     held: tuple[str, ...] = ()
@@ -52,15 +56,21 @@ class Form(NamedTuple):
 
 # With a free rate, one phase of the first is the Burr law, which runs from power tails to the
 # Weibull. One of the second is the lognormal law at a rate of one, and near the gamma above it.
-BURR = Form("log-logistic", Loglogistic, "theta")
-LOGNORMAL = Form("lognormal", Probit, "sigma", ("q",))
+BURR = Form("log-logistic", "Burr", Loglogistic, "theta")
+LOGNORMAL = Form("lognormal", "power-lognormal", Probit, "sigma", ("q",))
 
 
 class Candidate(NamedTuple):
-    """``effects`` are what covariates move: any of "scale", "rate", "shape" and "gate"."""
+    """A model to try.
+
+    Attributes:
+        effects: What covariates move: any of "scale", "rate", "shape" and "gate".
+        rate: Where a single phase's rate is held, which makes it a law of two parameters.
+    """
 
     phases: int
     effects: frozenset[str]
+    rate: float | None = None
 
     def plus(self, phases: int = 0, *effects: str) -> "Candidate":
         return Candidate(self.phases + phases, self.effects.union(effects))
@@ -86,7 +96,11 @@ def extracted(model: Any, candidate: Candidate) -> Any:
         shares = np.ones(p) if "gate" in candidate.effects else np.exp(logits - logits.max())
     transform = bottom.transform
     transform = as_class(GeneralizedGamma, transform) if type(transform) is Probit else transform
-    plain: Any = IPH(PH(alpha.sum() * shares / shares.sum(), bottom.S[:p, :p]), transform)
+    S = bottom.S[:p, :p]
+    if candidate.rate == WEIBULL_RATE:
+        scale = transform.gamma * WEIBULL_RATE ** (-1 / transform.theta)
+        S, transform = -np.eye(1), Weibull(transform.theta, scale=scale)
+    plain: Any = IPH(PH(alpha.sum() * shares / shares.sum(), S), transform)
     for effect, layer in _LAYERS.items():
         if effect in candidate.effects:
             changes = {"gate": layers[layer].gate[: p - 1]} if effect == "gate" else {}
@@ -94,9 +108,10 @@ def extracted(model: Any, candidate: Candidate) -> Any:
     return MixedPoisson(plain) if MixedPoisson in layers else plain
 
 
-def held_in(model: Any, form: Form) -> dict[str, Any]:
+def held_in(model: Any, form: Form, candidate: Candidate) -> dict[str, Any]:
     """What was held in an `extracted` model, as ``fixed``."""
     fixed: dict[str, Any] = {f"transform.{name}": True for name in form.held}
+    fixed["S"] = candidate.rate == 1
     for name, layer in covariate_parameters(model).items():
         if isinstance(layer, ShapeRegression):
             rows = np.array(layer._moves)[:, None] != f"transform.{form.spread}"
@@ -120,7 +135,8 @@ def restricted(parameters: Parameters, form: Form, candidate: Candidate) -> Para
     for name, p in parameters.items():
         value = np.array(p.value)
         if isinstance(p, Rows) and p.kind == "rates":
-            found[name] = p.restricted(np.broadcast_to(~used[:, None], value.shape))
+            held = np.broadcast_to(~used[:, None] | (candidate.rate is not None), value.shape)
+            found[name] = p.restricted(held)
         elif isinstance(p, Rows) and p.split > 1:
             value[0, :-1] *= used * value[0, :-1].sum() / (value[0, :-1] @ used)
             found[name] = replace(p, value=value).restricted()
@@ -138,6 +154,16 @@ def restricted(parameters: Parameters, form: Form, candidate: Candidate) -> Para
         elif name.removeprefix("transform.") in form.held:
             found[name] = replace(p, free=np.zeros(value.shape, bool))
     return found
+
+
+def near_weibull(parameters: Parameters) -> Parameters:
+    """A start at `WEIBULL_RATE`, from a log-logistic fit at a rate of one."""
+    values = {name: np.array(p.value) for name, p in parameters.items()}
+    values["S"][0] *= WEIBULL_RATE
+    # The same median and about the same spread.
+    values["transform.theta"] *= 0.65
+    values["transform.gamma"] *= (WEIBULL_RATE / np.log(2)) ** (1 / values["transform.theta"])
+    return {name: replace(p, value=values[name]) for name, p in parameters.items()}
 
 
 def with_new_phase(

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdjax.data import Observations
+from mdjax.fitting.automatic.candidates import WEIBULL_RATE
 from mdjax.fitting.automatic.family import Fitted
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ def table(fits: list[Fitted], weights: np.ndarray, reasons: list[str]) -> "pd.Da
 
     frame = pd.DataFrame(
         {
-            "transform": words(fit.form.name for fit in fits),
+            "transform": words(map(_name, fits)),
             "phases": [fit.candidate.phases for fit in fits],
             "effects": words(
                 ", ".join(e for e in _EFFECTS if e in f.candidate.effects) for f in fits
@@ -36,6 +37,14 @@ def table(fits: list[Fitted], weights: np.ndarray, reasons: list[str]) -> "pd.Da
         }
     )
     return frame.sort_values(["weight", "evidence"], ascending=False, ignore_index=True)
+
+
+def _name(fit: Fitted) -> str:
+    if fit.candidate.rate == WEIBULL_RATE:
+        return "Weibull"
+    # One phase with a free rate is a law of three parameters, with a name of its own.
+    single = fit.candidate.phases == 1 and fit.candidate.rate is None
+    return fit.form.single if single else fit.form.name
 
 
 def explanation(tried: Any, rows: Observations, sample: int | None, counts: bool) -> str:

@@ -6,7 +6,15 @@ import jax
 import numpy as np
 
 from mdjax._arrays import compiled, replace
-from mdjax.fitting.automatic.candidates import MATRIX, Candidate, Form, restricted, with_new_phase
+from mdjax.fitting.automatic.candidates import (
+    MATRIX,
+    WEIBULL_RATE,
+    Candidate,
+    Form,
+    near_weibull,
+    restricted,
+    with_new_phase,
+)
 from mdjax.fitting.job import Job, problem_of
 from mdjax.fitting.margins import margins
 from mdjax.fitting.usability import tail_indices
@@ -61,7 +69,7 @@ class Family:
         return self._fit(candidate, [space.parameters | own], self.problem.penalty)
 
     def grown(self, parent: Fitted, candidate: Candidate) -> Fitted:
-        """A candidate with other effects, or one more phase, from the fit of its parent."""
+        """A candidate with other effects, another rate or one more phase, from the fit of its parent."""
         starts, size = [parent.parameters], parent.candidate.phases
         prior: Any = parent.tuned.run.problem.penalty
         if candidate.phases > size:
@@ -69,6 +77,8 @@ class Family:
             loose = np.minimum(prior.precisions[MATRIX], _LOOSE**-2)
             prior = Prior(prior.precisions | {MATRIX: loose})
             starts = [with_new_phase(starts[0], self.form, size, *how) for how in _NEW_PHASES]
+        elif candidate.rate == WEIBULL_RATE:
+            starts = [near_weibull(parent.parameters)]
         return self._fit(candidate, starts, prior)
 
     def refitted(self, fitted: Fitted) -> Fitted:
@@ -92,6 +102,7 @@ class Family:
         with np.errstate(all="ignore"):
             index = float(tail_indices(margins(model, self.job.data)[0]).min())
         parameters = {k: replace(p, value=values[k]) for k, p in spaces[0].parameters.items()}
+        index = np.inf if candidate.rate == WEIBULL_RATE else index
         return Fitted(self.form, candidate, tuned, parameters, index)
 
     def _space(self, parameters: Parameters) -> Space:

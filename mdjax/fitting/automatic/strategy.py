@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mdjax.fitting.automatic.candidates import MOST_PHASES, Candidate
+from mdjax.fitting.automatic.candidates import BURR, MOST_PHASES, WEIBULL_RATE, Candidate
 from mdjax.fitting.automatic.family import Family, Fitted
 
 # The events that a candidate needs for each phase after the first, and for each parameter.
@@ -15,7 +15,7 @@ _NO_GAIN = 0.5
 _STEP_COST = 0.5
 # The lead in evidence that a law with an infinite mean needs over the best with a finite one.
 _CONVINCING = 2.0
-MOST_FITS = 9
+MOST_FITS = 11
 _MOST_MEMBERS, _LEAST_WEIGHT = 4, 0.05
 
 
@@ -38,7 +38,15 @@ def grow(family: Family, effects: frozenset[str], events: float) -> Iterator[Fit
                 return
             parent = fitted
 
-    yield (first := family.first(Candidate(1, effects & {"scale"})))
+    plain = [family.first(Candidate(1, effects & {"scale"}, rate=1.0))]
+    if family.form is BURR:
+        plain.append(family.grown(plain[0], plain[0].candidate._replace(rate=WEIBULL_RATE)))
+    yield from plain
+    if _PER_PARAMETER * family.size(plain[0].candidate.plus()) > events:
+        return
+    first = family.grown(plain[0], plain[0].candidate.plus())
+    gain = first.tuned.log_likelihood - max(fit.tuned.log_likelihood for fit in plain)
+    yield first._replace(repeats=not gain > _NO_GAIN)
     if "shape" in effects:
         yield from path(first, "phase", "gate")
         yield from path(first, "shape", "rate", "phase", "gate", "phase", "phase")
@@ -47,7 +55,7 @@ def grow(family: Family, effects: frozenset[str], events: float) -> Iterator[Fit
 
 
 def merit(fitted: Fitted) -> float:
-    steps = fitted.candidate.phases + len(fitted.candidate.effects)
+    steps = fitted.candidate.phases + len(fitted.candidate.effects) + (not fitted.candidate.rate)
     return float(np.nan_to_num(fitted.tuned.evidence - _STEP_COST * steps, nan=-np.inf))
 
 
