@@ -69,7 +69,7 @@ class Family:
         return self._fit(candidate, [space.parameters | own], self.problem.penalty)
 
     def grown(self, parent: Fitted, candidate: Candidate) -> Fitted:
-        """A candidate with other effects, another rate or one more phase, from the fit of its parent."""
+        """A candidate with other effects, another rate or one more phase, from its parent."""
         starts, size = [parent.parameters], parent.candidate.phases
         prior: Any = parent.tuned.run.problem.penalty
         if candidate.phases > size:

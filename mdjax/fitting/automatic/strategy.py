@@ -81,12 +81,13 @@ def objections(fits: list[Fitted]) -> list[str]:
 
 
 def weigh(fits: list[Fitted], reasons: list[str], rows: float, average: bool) -> np.ndarray:
-    """Weights that fall with the evidence, far more gently than posterior probabilities would.
+    """Weights that fall with the evidence, the more gently the more parameters the best has.
 
-    Those would give all the weight to one model, though no candidate is the true one.
+    Posterior probabilities would give one large model all the weight, for what is mostly noise.
     """
     merits = np.where(list(map(bool, reasons)), -np.inf, np.maximum(list(map(merit, fits)), -1e300))
-    weights = np.exp((merits - merits.max()) / (np.sqrt(rows) / 2))
+    temperature = np.fmax(fits[merits.argmax()].tuned.parameters / 2, 1)
+    weights = np.exp((merits - merits.max()) / temperature)
     weights[np.argsort(-merits, kind="stable")[_MOST_MEMBERS if average else 1 :]] = 0
     weights[weights < _LEAST_WEIGHT * weights.sum()] = 0
     weights /= weights.sum()
