@@ -13,7 +13,7 @@ import pathlib, sys
 import mdjax as md
 from mdjax import _memory_maps as maps
 
-md.PH.init(1).cdf(1.0)
+md.PH.init(6).cdf(1.0)
 counts = [maps._count()]
 maps._LIMIT, maps._INTERVAL, maps._next_count = pathlib.Path(sys.argv[1]), 0, 0
 maps._LIMIT.write_text(str(counts[0]))

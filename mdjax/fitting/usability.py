@@ -66,8 +66,9 @@ def tail_indices(margin: Margin) -> np.ndarray:
         first, shortest = (S[first] > 0).any(0), shortest + 1
     alike = data.design is None
     _, power, rate = margin.read(np.ones(1 if alike else len(data.y)))
-    late = np.where(rate > 0, max(decay, 0) / rate, np.inf)
-    return np.minimum(late, np.where(power < 0, -shortest / power, np.inf))
+    with np.errstate(all="ignore"):
+        late = np.where(rate > 0, max(decay, 0) / rate, np.inf)
+        return np.minimum(late, np.where(power < 0, -shortest / power, np.inf))
 
 
 def infinite_mean(margin: Margin, hosts: Hosts) -> list[str]:

@@ -95,7 +95,7 @@ class Weibull(Transform):
 
     def log_intensity(self, y: ArrayLike) -> Array:
         unit = _or(self.scale, 1)
-        return jnp.log(self.beta / unit) + log_power(y / unit, self.beta - 1)
+        return jnp.log(self.beta) - jnp.log(unit) + log_power(y / unit, self.beta - 1)
 
     def from_time(self, time: ArrayLike) -> Array:
         return _or(self.scale, 1) * power(time, 1 / self.beta)

@@ -114,6 +114,7 @@ def test_regressions_anywhere(name):
     assert_allclose(found[1:], [found[0]] * 3, rtol=2e-3, atol=2e-5)
 
 
+@pytest.mark.filterwarnings("ignore:1 phase is too few")
 def test_a_penalty_sees_the_model_without_anchors():
     def penalty(model):
         return 1e3 * (model.base.S[0, 0] + 2) ** 2

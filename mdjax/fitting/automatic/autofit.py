@@ -65,9 +65,10 @@ def autofit(
         progress: As for `fit`, and so are ``context`` and ``missing``.
 
     Examples:
-        >>> result = md.autofit(np.random.default_rng(0).lognormal(3.0, 0.5, 40))
+        >>> from scipy import stats
+        >>> result = md.autofit(stats.lognorm(0.5, scale=20).ppf(np.arange(1, 41) / 41))
         >>> round(float(result.model.quantile(0.5)))
-        19
+        20
     """
     for name, value in {"counts": counts, "average": average}.items():
         if not isinstance(value, bool | np.bool_):

@@ -99,8 +99,7 @@ class Family:
         model, values = jax.device_get(_model_at(spaces[0], tuned.run.x))
         # Counts have the tail of their mixing law.
         model = model._layers()[model._support.discrete]
-        with np.errstate(all="ignore"):
-            index = float(tail_indices(margins(model, self.job.data)[0]).min())
+        index = float(tail_indices(margins(model, self.job.data)[0]).min())
         parameters = {k: replace(p, value=values[k]) for k, p in spaces[0].parameters.items()}
         index = np.inf if candidate.rate == WEIBULL_RATE else index
         return Fitted(self.form, candidate, tuned, parameters, index)
