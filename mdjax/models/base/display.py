@@ -44,7 +44,8 @@ def as_html(model: Any) -> str:
 
 def outline(model: Any) -> Law:
     """The start and the chains of any model, with shapes in place of arrays."""
-    return eqx.filter_eval_shape(_chains, model)
+    with jax.enable_x64(True):
+        return eqx.filter_eval_shape(_chains, model)
 
 
 def concrete_chains(model: Any) -> Law:
