@@ -12,7 +12,7 @@ from mdjax.fitting.automatic.autofit import autofit, reading_for
 from mdjax.fitting.fit import fit
 from mdjax.fitting.folds import deal
 from mdjax.fitting.job import reading
-from mdjax.inference.scores import row_scores, weighted_mean
+from mdjax.inference.scores import held_out_scores, weighted_mean
 from mdjax.models.base.model import Model, check_model
 from mdjax.parameters.structures import as_key, check_count
 
@@ -81,7 +81,7 @@ def cross_validate(
         for warning in caught or ():
             notes.setdefault(str(warning.message), []).append(k)
         held = jax.tree.map(lambda x, share=share: x[share > 0], rows)
-        terms[k, share > 0] = row_scores(result.model, held)
+        terms[k, share > 0] = held_out_scores(result, held)
     for note, where in notes.items():
         warnings.warn(f"{note} (in {len(where)} of {len(shares)} folds)", stacklevel=2)
 

@@ -13,7 +13,8 @@ from mdjax.fitting.usability import infinite_mean, usability_notes
 from mdjax.inference.covariates import covariate_notes, has_scale
 from mdjax.inference.existence import fitted_exactly
 from mdjax.models.base.model import Model
-from mdjax.objective.problem import Problem
+from mdjax.objective.coordinates import Space
+from mdjax.objective.problem import penalised
 from mdjax.objective.sharding import Hosts
 from mdjax.optimisers.loop import Run
 from mdjax.optimisers.methods import Outcome
@@ -62,8 +63,9 @@ def judge(ended: Ended, encoding: Encoding, hosts: Hosts, options: Options) -> V
     converged = outcome.run.converged and not steep and not outcome.interrupted
     notes = [] if np.isfinite(value) else [_OUT_OF_SUPPORT]
     variables = margins(model, data)
-    causes = covariate_notes(model, problem, data, encoding.covariates, hosts)
-    causes += [note for margin in variables for note in _collapse(margin, problem, hosts)]
+    space, tied = problem.space, penalised(problem, last.x)
+    causes = covariate_notes(model, space, tied, data, encoding.covariates, hosts)
+    causes += [note for margin in variables for note in _collapse(margin, space, tied, hosts)]
     if causes and not outcome.interrupted:
         ending = (
             f"did not converge: no best fit exists, and it stopped after {outcome.run.steps} steps"
@@ -77,10 +79,11 @@ def judge(ended: Ended, encoding: Encoding, hosts: Hosts, options: Options) -> V
     return Verdict(converged, _ending(outcome, converged, options), notes + causes)
 
 
-def _collapse(margin: Margin, problem: Problem, hosts: Hosts) -> list[str]:
+def _collapse(margin: Margin, space: Space, tied: dict[str, np.ndarray], hosts: Hosts) -> list[str]:
     """A warning if a transform can narrow the law without end, and every row gains by that."""
-    space, data = problem.space, margin.data
-    if margin.transform is None or callable(problem.penalty):
+    data = margin.data
+    own = [name for name, p in space.parameters.items() if p.kind not in ("slopes", "logits")]
+    if margin.transform is None or any(tied[name].any() for name in own):
         return []
     numbers = [p for p in space.parameters.values() if isinstance(p, Numbers) and not p.opaque]
     shapes = [p.free.all() for p in numbers if p.kind == "positive"]
@@ -88,9 +91,9 @@ def _collapse(margin: Margin, problem: Problem, hosts: Hosts) -> list[str]:
     if not (shapes and all(shapes) and has_scale(space, margin.variable)):
         return []
     free = np.arange(1 + (0 if data.covariates is None else data.covariates.shape[1])) == 0
-    for p in numbers:
-        if p.kind == "slopes" and p.value.ndim == 1 and problem.penalty is None:
-            free[1:] |= p.free
+    for name, p in space.parameters.items():
+        if p.kind == "slopes" and p.value.ndim == 1:
+            free[1:] |= p.free & ~tied[name]
     if not fitted_exactly(data, margin.signed, space.summary, free, hosts):
         return []
     if not hosts.sum(margin.signed or _steep(margin)):

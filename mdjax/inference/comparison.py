@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from mdjax.data import merge_ties
+from mdjax.data import Observations, merge_ties
 from mdjax.inference.information import one_row
 from mdjax.inference.report import title
 from mdjax.inference.result import FitResult
@@ -65,6 +65,12 @@ def compare(results: Iterable[FitResult] | Mapping[Any, FitResult]) -> "pd.DataF
         raise ValueError("results is empty; give at least one fit")
     check_comparable({f"results[{name!r}]": result for name, result in named.items()})
     fits = list(named.values())
+    if any(result.model is not result.model._leading() for result in fits):
+        warnings.warn(
+            "an average counts only the parameters of its first member, which flatters its AIC and "
+            "BIC. Use md.cross_validate, or autofit with average=False",
+            stacklevel=2,
+        )
 
     def column(name: str) -> np.ndarray:
         return np.array([getattr(result, name) for result in fits])
@@ -149,7 +155,8 @@ def check_comparable(results: dict[str, Any]) -> None:
 
 def _observed(result: FitResult) -> dict[str, Any]:
     """All that two fits must share, whatever the order and the grouping of their rows."""
-    data, support = merge_ties(result._data._replace(covariates=None)), result.model._support
+    data = merge_ties(result._data._replace(covariates=None, offset=None))
+    support = result.model._support
     return {
         "the number of observations": result.num_observations,
         "whether y is discrete": support.discrete,
@@ -184,6 +191,8 @@ def _check_nested(small: FitResult, large: FitResult) -> list[str]:
                 raise refuse(f"their {name}s differ")
     for name in _lacking(small, large):
         raise refuse(f"large lacks the covariate {name!r}")
+    if not _offsets_agree(small._data, large._data):
+        raise refuse("their offsets differ by more than the covariates of large can make up")
     for name, p in outer.items():
         own = inner.get(name)
         if isinstance(own, Numbers) and own.value.shape == p.value.shape:
@@ -207,17 +216,33 @@ def _check_nested(small: FitResult, large: FitResult) -> list[str]:
 
 def _lacking(small: FitResult, large: FitResult) -> list[str]:
     """The covariates of the small fit that are no linear function of those of the large one."""
-    narrow, wide = small._data.covariates, large._data.covariates
-    if narrow is None:
+    if (narrow := small._data.covariates) is None:
         return []
     names = small._encoding.covariates
     if not _same(small._data.y, large._data.y):
         return [name for name in names if name not in large._encoding.covariates]
-    kept = large._data.weights > 0
-    narrow, wide = (x[kept] - x[kept].mean(0) for x in (narrow, wide))
+    return [names[j] for j in np.flatnonzero(_outside(narrow, large._data))]
+
+
+def _offsets_agree(small: Observations, large: Observations) -> bool:
+    if small.offset is None and large.offset is None:
+        return True
+    ours, theirs = (np.zeros(len(x.y)) if x.offset is None else x.offset for x in (small, large))
+    if not _same(small.y, large.y):
+        return _same(np.unique(ours), np.unique(theirs))
+    gap = (ours - theirs)[:, None]
+    return bool(np.ptp(gap) < 1e-9 or not _outside(gap, large)[0])
+
+
+def _outside(columns: np.ndarray, data: Observations) -> np.ndarray:
+    """Which columns are no linear function of the covariates of these rows."""
+    if data.covariates is None:
+        return np.ones(columns.shape[1], bool)
+    kept = data.weights > 0
+    narrow, wide = (x[kept] - x[kept].mean(0) for x in (columns, data.covariates))
     wide = wide / wide.std(0)
     left = narrow - wide @ np.linalg.lstsq(wide, narrow)[0]
-    return [names[j] for j in np.flatnonzero(left.std(0) > 1e-6 * narrow.std(0))]
+    return left.std(0) > 1e-6 * narrow.std(0)
 
 
 def _structure(parameters: Parameters) -> tuple[int, list[Any]]:

@@ -12,7 +12,6 @@ from mdjax.inference.separation import saturation
 from mdjax.models.base.free_parameters import Fixed, free_parameters
 from mdjax.objective.coordinates import Space, to_precision
 from mdjax.objective.data_moments import Summary
-from mdjax.objective.problem import Problem
 from mdjax.objective.sharding import Hosts
 from mdjax.parameters.description import Numbers
 
@@ -42,21 +41,27 @@ def on_scale(model: Any, summary: Summary, fixed: Fixed) -> Any:
 
 
 def covariate_notes(
-    fitted: Any, problem: Problem, data: Observations, names: Sequence[str], hosts: Hosts
+    fitted: Any,
+    space: Space,
+    penalised: dict[str, np.ndarray],
+    data: Observations,
+    names: Sequence[str],
+    hosts: Hosts,
 ) -> list[str]:
     """Warnings about coefficients that have no finite best value."""
-    if data.covariates is None or problem.penalty is not None:
+    if data.covariates is None:
         return []
-    notes, space = [], problem.space
+    notes = []
     for name, reached in free_parameters(fitted).items():
         p = space.parameters[name]
-        if not isinstance(p, Numbers):
+        if not isinstance(p, Numbers) or not (p.free & ~penalised[name]).any():
             continue
         p = replace(p, value=reached.value)
         if p.kind == "logits":
-            separated = saturation(p, data, space.summary, hosts.sum).separated
+            separated = saturation(p, data, space.summary, hosts.sum).separated & ~penalised[name]
             notes += _note(_SEPARATED, separated[:, 1:], names)
         elif p.kind == "slopes":
+            p = replace(p, free=p.free & ~penalised[name])
             notes += _note(_RUNS_OFF, endless_slopes(p, space, data, hosts), names)
     return list(dict.fromkeys(notes))
 

@@ -13,7 +13,7 @@ from mdjax.data.new_rows import read_new
 from mdjax.inference import report, standard_errors
 from mdjax.inference.record import Record
 from mdjax.inference.residuals import residuals
-from mdjax.inference.scores import row_scores, weighted_mean
+from mdjax.inference.scores import held_out_scores, weighted_mean
 from mdjax.models.base.precision import for_user
 from mdjax.objective.coordinates import to_precision
 
@@ -137,7 +137,7 @@ class FitResult(Record):
         support, encoding = self.model._support, self._encoding.knowing(self._data)
         atom = self.model._objective == "log-likelihood"
         data = read_new(support, encoding, new_data, atom=atom, missing=missing, **rows)
-        scores = row_scores(self.model, data)
+        scores = held_out_scores(self, data)
         if lost := np.count_nonzero((scores == -np.inf) & (data.weights > 0)):
             warnings.warn(f"the model gives {lost:,} of the rows no probability", stacklevel=2)
         return weighted_mean(scores, data.weights)

@@ -8,8 +8,11 @@ from jaxtyping import Float
 
 from mdjax._arrays import compiled
 from mdjax.data import Observations
+from mdjax.inference.record import Record
+from mdjax.models.base.free_parameters import may_have_atom
 from mdjax.models.base.model import Model
 from mdjax.objective.coordinates import to_precision
+from mdjax.objective.data_moments import at_atom
 from mdjax.objective.likelihood import CHUNK, row_terms
 
 # Rows are filled up to a multiple of this, so that folds share a compiled program.
@@ -25,6 +28,17 @@ def row_scores(model: Model, data: Observations) -> Float[np.ndarray, " n"]:
         model, data = to_precision((model, data))
         parts = [_terms(model, jax.tree.map(lambda x, at=at: x[at], data)) for at in rows]
     return np.concatenate(parts)[:n]
+
+
+def held_out_scores(result: Record, data: Observations) -> Float[np.ndarray, " n"]:
+    """The scores of new rows. A zero stands for an atom, which the fit may have had no sign of."""
+    scores, support = row_scores(result.model, data), result.model._support
+    unseen = at_atom(support, data) & ~at_atom(support, result._data)[result._data.weights > 0].any(
+        0
+    )
+    if not unseen.any() or may_have_atom(result.model._leading()):
+        return scores
+    return np.where(unseen.any(1), -np.inf, scores)
 
 
 def weighted_mean(scores: np.ndarray, weights: Any) -> float:

@@ -15,7 +15,7 @@ from mdjax.inference.hessian import MAX_COORDINATES, curvature
 from mdjax.inference.information import one_row, variances
 from mdjax.inference.record import Record
 from mdjax.inference.separation import saturation
-from mdjax.models.base.free_parameters import count_free, free_parameters
+from mdjax.models.base.free_parameters import count_free, free_parameters, repeats
 from mdjax.objective.anchors import anchored_space
 from mdjax.objective.coordinates import Point, Space, to_precision
 from mdjax.objective.data_moments import summarise
@@ -217,6 +217,10 @@ def _errors(result: Record, parameters: Parameters) -> tuple[np.ndarray, np.ndar
     causes = np.full(size, "")
     if result._penalty is None:
         causes = np.concatenate([_run_off(p, data, space) for p in reported])
+    elif isinstance(result._penalty, Prior):
+        # Only the prior parts these from the scale of the chain.
+        shared = [p.trade is not None and p.trade.variable in repeats(parameters) for p in reported]
+        causes = np.where(np.repeat(shared, [p.value.size for p in reported]), _FLAT, "")
     ended = result.converged or np.isin(causes, [_SEPARATED, _ENDLESS]).any()
     notes = np.where(determined[:-1], "", _FLAT if ended else _UNFINISHED)
     # The last variance is twice what a Newton step would gain.

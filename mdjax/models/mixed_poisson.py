@@ -158,8 +158,8 @@ class MixedPoisson(Univariate):
     def _base_values(self, y: Any, offset: Any) -> Any:
         return self.mixing._base_values(y + 0.5, offset)
 
-    def _typical_time(self, y: Array, covariates: Array | None) -> Array:
-        return self.mixing._typical_time(y, covariates)
+    def _typical_time(self, y: Array, design: Design) -> Array:
+        return self.mixing._typical_time(y, design)
 
     def _map_transforms(self, function: Callable[[int, Transform], Transform]) -> Self:
         return replace(self, mixing=self.mixing._map_transforms(function))

@@ -11,6 +11,7 @@ from mdjax._arrays import as_float, compiled, replace
 from mdjax.numpyro.constraints import bounded_logs
 from mdjax.numpyro.sites import Layout, Site
 from mdjax.parameters.description import Values
+from mdjax.parameters.support import Design
 from mdjax.transforms import Transform
 from mdjax.transforms.wrappers import Accelerated
 
@@ -85,7 +86,7 @@ def _centre(layout: Layout, site: Site, visits: np.ndarray, row: Array, draws: V
         model = model._map_transforms(
             lambda _, t: Accelerated(None, as_float(0)) if t.signed else t
         )
-        time = model._typical_time(y, row[len(signed) :])[p.variable]
+        time = model._typical_time(y, Design(row[len(signed) :]))[p.variable]
         usable = (time > 0) & (time < jnp.inf)
         return jnp.log(visits) - bounded_logs(jnp.log(jnp.where(usable, time, 1)))
 

@@ -161,7 +161,7 @@ class Space(eqx.Module):
 
     def time_units(self, model: Model) -> Values:
         """The unit of time of each block of rates. A block with held entries keeps the user's."""
-        typical = model._typical_time(self.summary.typical, self.summary.center)
+        typical = model._typical_time(self.summary.typical, self.summary.design)
         return {
             name: jnp.where(p.floating, typical[p.variable], 1)
             for name, p in self.counted.items()

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from mdjax._arrays import dot, is_traced
 from mdjax.data import Observations
 from mdjax.models.base.model import Model
-from mdjax.parameters.support import Support
+from mdjax.parameters.support import Design, Support
 
 # The rows that one value satisfies count for at most this many times the others.
 _MAJORITY = 3
@@ -34,7 +34,7 @@ class Majority(NamedTuple):
     def worth(self, support: Support, data: Observations) -> Float[Array, " n"]:
         """What each row counts for, per unit of its weight."""
         xp: Any = jnp if is_traced(self, data) else np
-        among = _satisfied(support, data, self.value) | _at_atom(support, data)
+        among = _satisfied(support, data, self.value) | at_atom(support, data)
         return xp.where(among, self.discount, 1).min(1)
 
 
@@ -49,6 +49,7 @@ class Summary(NamedTuple):
         whitening: A matrix ``W`` such that ``(x - center) @ W.T`` has unit covariance.
         total: The whole weight, which sets the rounding error of the objective.
         majority: The rows that count for less than their weight.
+        offset: The mean offset.
     """
 
     weight: Float[Array, ""]
@@ -58,6 +59,12 @@ class Summary(NamedTuple):
     whitening: Float[Array, "h h"] | None = None
     total: Float[Array, ""] = None  # type: ignore[assignment]
     majority: Majority = None  # type: ignore[assignment]
+    offset: Float[Array, ""] | None = None
+
+    @property
+    def design(self) -> Design:
+        """The typical row."""
+        return Design(self.center, self.offset)
 
 
 def representatives(model: Model, data: Observations) -> tuple[Any, Any]:
@@ -102,10 +109,13 @@ def summarise(
     if data.covariates is None:
         return summary
 
+    if data.offset is not None:
+        summary = summary._replace(offset=combine(product(weights, data.offset)) / weight)
     center = combine(product(weights, data.covariates)) / weight
     centred = (data.covariates - center) * xp.sqrt(weights / weight)[:, None]
     spread = xp.sqrt(combine((centred**2).sum(0)))
-    spread = xp.where(spread > 0, spread, 1)
+    # A column that is constant in these rows, as in a fold, still shows the rounding of its mean.
+    spread = xp.where(spread > 1e-13 * xp.abs(center), spread, xp.maximum(xp.abs(center), 1))
     whitening, ridge = xp.diag(1 / spread), xp.finfo(spread.dtype).eps ** 0.5 * xp.eye(len(center))
     # A covariance has lost half the digits of nearly collinear columns. A second pass finds them.
     for _ in range(2):
@@ -122,7 +132,7 @@ def _majority(
     xp: Any = jnp if is_traced(data) else np
     far = xp.full_like(typical, xp.finfo(np.float32).max)
     ends = (0 * typical, xp.round(typical)) if support.discrete else (-far, typical)
-    values, atom = xp.stack([*ends, far]), _at_atom(support, data)
+    values, atom = xp.stack([*ends, far]), at_atom(support, data)
     masks = [_satisfied(support, data, value) | atom for value in values]
     sizes, others = (xp.stack([summed(m ^ flip) for m in masks]) for flip in (False, True))
     best = sizes.argmax(0), np.arange(len(typical))
@@ -142,6 +152,6 @@ def _satisfied(support: Support, data: Observations, value: Any) -> Any:
     return xp.where(data.censored.reshape(y.shape), (y < value) & (value <= upper), exact)
 
 
-def _at_atom(support: Support, data: Observations) -> Any:
+def at_atom(support: Support, data: Observations) -> Any:
     zero = data.y == 0 if data.censored is None else (data.y == 0) & ~data.censored
     return zero.reshape(len(zero), -1) & ~np.array(support.signed) & (not support.discrete)

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mdjax._arrays import dot
+from mdjax._arrays import dot, replace
 from mdjax.objective.coordinates import Space
 from mdjax.parameters.description import Numbers, Rows, Values
 
@@ -86,9 +86,11 @@ def quantities(space: Space, values: Values) -> dict[str, Array]:
 def _levels(space: Space, values: Values) -> Iterator[tuple[str, Array]]:
     """Without this, a power tail could run off to its exponential limit."""
     scales = [transform._scale_parameters for transform in space.template._transforms()]
+    # Values are per typical time, so this unit leaves the mean offset in the rate.
+    bare = replace(space, summary=space.summary._replace(offset=None))
     for name, p in space.counted.items():
         if p.kind == "rates" and scales and scales[p.variable] and "S" not in scales[p.variable]:
-            unit, used = space.time_units(space.template._with(values))[name], p.free.any(1)
+            unit, used = bare.time_units(space.template._with(values))[name], p.free.any(1)
             logs = _log(-jnp.diagonal(values[name]) / unit, used)
             yield (
                 f"level {name}",

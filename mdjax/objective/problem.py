@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
@@ -194,3 +195,19 @@ def checked_penalty(penalty: Penalty | None, space: Space) -> Penalty | None:
         return with_derivatives(cost, {name: p.value for name, p in space.parameters.items()})
 
     return as_program(penalty, use, space)
+
+
+def penalised(problem: Problem, x: Point) -> dict[str, np.ndarray]:
+    """The entries that a user's penalty depends on, at ``x`` or near it. A prior has all slopes."""
+    parameters, prior = problem.space.parameters.items(), isinstance(problem.penalty, Prior)
+    if problem.penalty is None or prior:
+        sloped = ("slopes", "logits") * prior
+        return {name: np.full(p.value.shape, p.kind in sloped) for name, p in parameters}
+    return jax.device_get(_felt(problem, x))
+
+
+@compiled
+def _felt(problem: Problem, x: Point) -> Values:
+    points = x + jnp.array([[0], [0.1]]) * jnp.cos(jnp.arange(len(x)))
+    slopes = jax.vmap(lambda x: jax.grad(problem.cost)(problem.space.values(x)))(points)
+    return {name: (slope != 0).any(0) for name, slope in slopes.items()}

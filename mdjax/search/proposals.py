@@ -66,7 +66,7 @@ def _locate(space: Space, model: Model, y: Any) -> tuple[Point, dict[str, Any]]:
     """A model's coordinates, and each chain's times at some rows, in the unit of its rates."""
     x = space.point(model)
     model = space.model(x)
-    times = jax.vmap(lambda row: model._typical_time(row, space.summary.center))(y)
+    times = jax.vmap(lambda row: model._typical_time(row, space.summary.design))(y)
     units = space.time_units(model)
     chains = {k: p for k, p in space.counted.items() if p.kind != "start"}
     return x, {k: times[:, p.variable] / units.get(k, 1) for k, p in chains.items()}

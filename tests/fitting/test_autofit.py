@@ -8,6 +8,7 @@ from scipy import stats
 
 import mdjax as md
 from mdjax.fitting.automatic import autofit
+from mdjax.optimisers.options import check_options
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -32,6 +33,11 @@ def test_two_modes_get_phases(two_modes):
     assert result.candidates.phases[0] > 1 and result.candidates.weight.sum() == pytest.approx(1)
     assert_allclose(result.model.cdf(y), (laws[0].cdf(y) + laws[1].cdf(y)) / 2, atol=0.04)
     assert "chose" in result.message and "evidence" in result.summary()
+
+
+def test_an_average_is_compared_with_a_warning(two_modes):
+    with pytest.warns(UserWarning, match="flatters its AIC"):
+        md.compare([two_modes[1]])
 
 
 def test_a_result_is_saved_whole(two_modes, tmp_path):
@@ -69,6 +75,18 @@ def test_large_data_are_chosen_on_a_sample_and_fitted_whole(monkeypatch):
     result = md.autofit(y, average=False)
     assert f"sample of {N - 30} rows" in result.message
     assert result.log_likelihood == pytest.approx(stats.lognorm(1.0).logpdf(y).sum(), abs=0.05)
+
+
+@pytest.mark.parametrize("zeros", [1, 10_000])
+def test_a_sample_keeps_the_share_of_each_tie(zeros):
+    y = np.concatenate([np.zeros(zeros), stats.lognorm(1.0).ppf(grid(30_000)).clip(max=3)])
+    options = check_options("auto", None, 1e-8, None, zeros, None, False, "float64")
+    rows = autofit._sampled(autofit.reading_for(y, False, censored=y == 3), options).rows
+    assert len(rows.y) <= 6_001 and np.median(rows.weights) == pytest.approx(1)
+    for value in (0, 3):
+        assert np.average(rows.y == value, weights=rows.weights) == pytest.approx(
+            np.mean(y == value), rel=1e-3
+        )
 
 
 def test_a_covariate_that_moves_the_spread_is_found():

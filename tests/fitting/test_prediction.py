@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import mdjax as md
-from mdjax.transforms import GeneralizedGamma, Loglogistic
+from mdjax.transforms import GEV, GeneralizedGamma, Loglogistic, Pareto
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(RNG.normal(size=(200, 3)), columns=list("abc")).assign(
@@ -128,3 +128,43 @@ def test_penalised_experts_keep_every_count_possible():
     assert result.converged
     assert result.predict(frame[:5]).log_prob(np.arange(40)[:, None]).min() > -200
     assert result.predict(frame[:1]).prob(0) == pytest.approx((frame.art == 0).mean(), abs=0.01)
+
+
+def test_a_zero_has_no_probability_under_a_fit_that_saw_none():
+    y = stats.expon.ppf((np.arange(200) + 0.5) / 200)
+    with pytest.warns(UserWarning, match="1 of the rows no probability"):
+        assert md.fit(md.PH.init(1), y, method="em").score([0.0, 1.0]) == -np.inf
+    with pytest.warns(UserWarning, match="atom"):
+        with_zeros = md.fit(md.PH.init(1), np.where(np.arange(200) % 4, y, 0), method="em")
+    assert with_zeros.score([0.0]) == pytest.approx(np.log(0.25))
+
+
+def test_the_unit_of_exposure_changes_no_penalised_fit():
+    model = md.ProportionalIntensities(md.IPH(md.PH.init(1), Pareto()))
+    y, options = np.random.default_rng(3).pareto(2.0, 200), {"method": "lbfgs", "penalty": "auto"}
+    years, days = (
+        md.fit(model, y, covariates=FRAME[["a"]], offset=np.full(200, np.log(unit)), **options)
+        for unit in (1, 1e9)
+    )
+    assert days.log_likelihood == pytest.approx(years.log_likelihood, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:1 phase is too few")
+def test_an_offset_is_tested_against_a_free_coefficient():
+    frame = FRAME.assign(y=np.ceil(FRAME.y))
+    fits = [
+        md.fit(start(), formula, data=frame, **OPTIONS)
+        for formula in (FORMULA, "y ~ a + b + c + np.log(years)", "y ~ a + b + c + years")
+    ]
+    assert len(md.compare(fits)) == 3
+    assert md.likelihood_ratio_test(*fits[:2]).degrees_of_freedom == 1
+    with pytest.raises(ValueError, match="offsets differ"):
+        md.likelihood_ratio_test(fits[0], fits[2])
+
+
+def test_a_prior_gives_no_error_to_what_the_likelihood_cannot_tell():
+    y = 35 + 2 * stats.genextreme(0.15).ppf((np.arange(60) + 0.5) / 60)
+    result = md.fit(md.IPH(md.PH.init(1), GEV()), y, method="lbfgs", penalty="auto")
+    errors = result.coefficients().standard_error
+    assert errors[["transform.mu", "transform.sigma"]].isna().all()
+    assert errors["transform.xi"] == pytest.approx(0.0893, rel=0.1)

@@ -172,3 +172,12 @@ def test_too_few_phases():
     assert f"at least {np.ceil(y.mean() ** 2 / (y.var() + y.mean())):.0f} phases" in notes(
         md.DPH.init(3), y
     )
+
+
+@pytest.mark.parametrize("column", [0, 2])
+def test_a_penalty_excuses_only_what_it_holds_back(column, recwarn):
+    start, y = md.ProportionalIntensities(md.PH.init(1)), -np.log(GRID)
+    rows = {"covariates": X, "censored": X[:, 0] > 0, "method": "lbfgs"}
+    result = md.fit(start, y, penalty=lambda model: model.coefficients[column] ** 2, **rows)
+    assert result.converged == (column == 0)
+    assert any("run off" in str(warning.message) for warning in recwarn) == (column != 0)

@@ -23,6 +23,7 @@ from mdjax.models.average import Average
 from mdjax.models.base.free_parameters import count_free, free_parameters
 from mdjax.models.base.precision import for_user
 from mdjax.objective.coordinates import to_precision
+from mdjax.objective.data_moments import at_atom
 from mdjax.objective.sharding import Hosts
 from mdjax.optimisers.methods import Outcome
 from mdjax.optimisers.options import Options, check_options
@@ -96,6 +97,11 @@ def autofit(
     result, notes = results[0]
     if len(results) > 1:
         result = _averaged([result for result, _ in results], weights[order])
+        if chosen[0].tail_index > 1:
+            # One member without a mean leaves the average without one.
+            notes += next(
+                (r[1] for r, f in zip(results, chosen, strict=True) if f.tail_index <= 1), []
+            )
     tried = table(fits, weights, reasons)
     why = explanation(tried, whole.rows, None if sample is whole else len(sample.rows.y), counts)
     for note in notes:
@@ -132,11 +138,21 @@ def _effects(rows: Observations, counts: bool) -> frozenset[str]:
 
 
 def _sampled(whole: Reading, options: Options) -> Reading:
+    """Evenly spaced rows, by weight. A heavy tie, as at a policy limit, keeps its share."""
     merged = merge_ties(whole.rows)
     if len(merged.y) <= _SAMPLE:
         return whole
+    weights = np.asarray(merged.weights, float)
+    # The rate at which the rows that are not sure of a place fill the places that are left.
+    rising = np.sort(weights)
+    rate = np.max(np.arange(1, _SAMPLE + 1) / np.cumsum(rising)[-_SAMPLE:])
+    chances = np.minimum(rate * weights, 1)
+    # One zero is enough to give the candidates their atom.
+    chances[np.flatnonzero(at_atom(Support(False), merged))[:1]] = 1
     seed = 0 if options.key is None else np.asarray(jax.random.key_data(options.key))
-    kept = np.sort(np.random.default_rng(seed).permutation(len(merged.y))[:_SAMPLE])
+    ends = np.floor(np.cumsum(chances) + np.random.default_rng(seed).random())
+    kept = np.diff(ends, prepend=0) > 0
+    merged = merged._replace(weights=weights / chances * min(rate, 1))
     return whole._replace(rows=jax.tree.map(lambda column: column[kept], merged))
 
 

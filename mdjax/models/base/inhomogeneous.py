@@ -12,7 +12,7 @@ from mdjax._arrays import replace
 from mdjax.functional.law import Law, clock
 from mdjax.models.base.model import Distribution, faster
 from mdjax.parameters.description import Parameters, Setting, Values, leaf_parameters, with_leaves
-from mdjax.parameters.support import Support
+from mdjax.parameters.support import Design, Support
 from mdjax.transforms import Transform
 
 
@@ -83,7 +83,7 @@ class Inhomogeneous(Distribution):
         changed = [with_leaves(name, transform, values) for name, transform in transforms.items()]
         return self._from_parts(base._with(values), changed)
 
-    def _typical_time(self, y: Array, covariates: Array | None) -> Array:
+    def _typical_time(self, y: Array, design: Design) -> Array:
         return jnp.stack([clock(t._rough(), y[j]) for j, t in enumerate(self._parts()[1].values())])
 
     def _anchors(self, setting: Setting | None = None) -> dict[str, Any]:

@@ -89,7 +89,7 @@ class Model(eqx.Module):
         """Values of the size that the model at the bottom has to give, in NumPy or JAX."""
         return y
 
-    def _typical_time(self, y: Float[Array, " d"], covariates: Array | None) -> Float[Array, " k"]:
+    def _typical_time(self, y: Float[Array, " d"], design: Design) -> Float[Array, " k"]:
         """The time that each chain runs for in a typical row, indexed by ``Rows.variable``."""
         return y
 

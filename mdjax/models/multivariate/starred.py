@@ -173,7 +173,7 @@ class MPHStar(Starred, JointTimes):
     def _with(self, values: Values) -> Self:
         return replace(self, _clock=self._clock._with(values), R=values["R"])
 
-    def _typical_time(self, y: Array, covariates: Array | None) -> Array:
+    def _typical_time(self, y: Array, design: Design) -> Array:
         rate = self.R.sum(1).mean()
         return y.sum(keepdims=True) / jnp.where(rate > 0, rate, 1)
 

@@ -83,8 +83,8 @@ class Regression(Model):
     def _with_anchors(self, anchors: dict[str, Any]) -> Self:
         return replace(self, base=self.base._with_anchors(anchors))
 
-    def _typical_time(self, y: Array, covariates: Array | None) -> Array:
-        return self.base._typical_time(y, covariates)
+    def _typical_time(self, y: Array, design: Design) -> Array:
+        return self.base._typical_time(y, design)
 
     def _scaled_for(self, center: np.ndarray, spread: np.ndarray) -> Self:
         """The model, ready for covariates with these means and standard deviations."""

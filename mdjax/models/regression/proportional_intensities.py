@@ -95,8 +95,8 @@ class ProportionalIntensities(Linear):
                 at = entry("its value at covariates", np.asarray(factor), bad)
                 raise ValueError(f"link must be positive, but {at}")
 
-    def _typical_time(self, y: Array, covariates: Array | None) -> Array:
-        return self.base._typical_time(y, covariates) * jnp.exp(self._log_rate(Design(covariates)))
+    def _typical_time(self, y: Array, design: Design) -> Array:
+        return self.base._typical_time(y, self._passed_on(design)) * jnp.exp(self._log_rate(design))
 
     def _may_center(self, setting: Setting) -> bool:
         return self.link == "exp" and 0 in setting.free

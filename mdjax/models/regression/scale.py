@@ -63,8 +63,9 @@ class ScaleRegression(Linear):
         xp: Any = jnp if is_traced(y, offset) else np
         return y if offset is None else y * xp.exp(-offset)
 
-    def _typical_time(self, y: Array, covariates: Array | None) -> Array:
-        return self.base._typical_time(y * jnp.exp(-self._score(Design(covariates))), covariates)
+    def _typical_time(self, y: Array, design: Design) -> Array:
+        design = self._passed_on(design)  # `_base_values` has taken the offset out of y
+        return self.base._typical_time(y * jnp.exp(-self._score(design)), design)
 
     def _may_center(self, setting: Setting) -> bool:
         names = next((t._scale_parameters for t in self._transforms()), ("S",))

@@ -88,8 +88,8 @@ class ShapeRegression(Linear):
             for name, p in super()._parameters().items()
         }
 
-    def _typical_time(self, y: Array, covariates: Array | None) -> Array:
-        return self._absorbed(self._score(Design(covariates)))._typical_time(y, covariates)
+    def _typical_time(self, y: Array, design: Design) -> Array:
+        return self._absorbed(self._score(design))._typical_time(y, design)
 
     def _may_center(self, setting: Setting) -> bool:
         return setting.active.intersection(self._moves) <= setting.free
