@@ -102,6 +102,15 @@ def test_a_covariate_that_moves_the_spread_is_found():
     assert abs(row.estimate - 1) < 3 * row.standard_error < 0.15
 
 
+def test_counts_follow_their_exposure():
+    rng = np.random.default_rng(0)
+    x, years = rng.integers(0, 2, 40), rng.choice([1.0, 300.0], 40)
+    frame = {"y": rng.poisson(years * np.exp(x - 1)), "x": x, "years": years}
+    result = md.autofit("y ~ x + offset(np.log(years))", data=frame, counts=True)
+    expected = result.predict({"x": [0, 1], "years": [1e4, 1.0]}).mean()
+    assert_allclose(expected, [1e4 / np.e, 1], rtol=0.1)
+
+
 @pytest.mark.parametrize(
     ("y", "keywords", "message"),
     [

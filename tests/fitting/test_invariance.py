@@ -114,13 +114,13 @@ def test_regressions_anywhere(name):
     assert_allclose(found[1:], [found[0]] * 3, rtol=2e-3, atol=2e-5)
 
 
-@pytest.mark.filterwarnings("ignore:1 phase is too few")
 def test_a_penalty_sees_the_model_without_anchors():
     def penalty(model):
         return 1e3 * (model.base.S[0, 0] + 2) ** 2
 
     start = md.ProportionalIntensities(md.PH.init(1))
-    result = md.fit(start, Y, covariates=X + 3, penalty=penalty, method="lbfgs")
+    with pytest.warns(UserWarning, match="1 phase is too few"):
+        result = md.fit(start, Y, covariates=X + 3, penalty=penalty, method="lbfgs")
 
     def loss(v):
         rates = v[0] * np.exp((X + 3) @ v[1:])
