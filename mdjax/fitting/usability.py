@@ -57,13 +57,13 @@ def tail_indices(margin: Margin) -> np.ndarray:
     """Under a transform, the order from which moments are infinite: for each row, or for all."""
     data, chain = margin.data, margin.chains[-1]
     S, exits = np.asarray(chain.S), np.asarray(chain.exits)
-    first = (margin.start(_sample(margin)) > 0).any(0)
+    first = np.asarray((margin.start(_sample(margin)) > 0).any(0))
     used = reaches(S.T, first)
     decay = -np.linalg.eigvals(S[np.ix_(used, used)]).real.max()
     # Near time zero the CDF is a power of the time: the fewest phases on a way out.
     shortest = 1
     while not exits[first].any() and shortest < len(first):
-        first, shortest = (S[first] > 0).any(0), shortest + 1
+        first, shortest = np.asarray((S[first] > 0).any(0)), shortest + 1
     alike = data.design is None
     _, power, rate = margin.read(np.ones(1 if alike else len(data.y)))
     with np.errstate(all="ignore"):

@@ -116,7 +116,7 @@ def _setting(parameters: Parameters, summary: Summary, traded: frozenset[int]) -
         if isinstance(p, Rows):
             free |= {p.variable} if p.kind == "rates" and p.floating else set()
         elif p.moves:
-            used = np.atleast_2d(p.free | (p.value != 0)).any(1)
+            used = np.asarray(np.atleast_2d(p.free | (p.value != 0)).any(1))
             active |= {moved for moved, row in zip(p.moves, used, strict=True) if row}
         elif p.free.all():
             free.add(name)

@@ -181,7 +181,7 @@ def _basis(p: Numbers, summary: Summary) -> tuple[Any, Any]:
     xp: Any = jnp if is_traced(summary) else np
     center, spread, whitening = summary.center, summary.spread, summary.whitening
     free = np.atleast_2d(p.free)
-    mixed = free[free.any(1)].all(0)
+    mixed = np.asarray(free[free.any(1)].all(0))
     columns = mixed[p.kind == "logits" :]
     basis: Any = whitening
     if not columns.all():
