@@ -18,6 +18,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
+from mdjax._platform import lowering_for
+
 Arrays = Sequence[Any]
 Positions = tuple[int, ...]
 
@@ -195,7 +197,7 @@ def _lower(context: Any, *args: Any, pair: _Pair) -> Arrays:
     if any(map(varying, context.avals_in)):
         # Each device runs the function by itself, so its loops need not know what varies.
         context = replace(context, avals_in=_shapes(context.avals_in), avals_out=pair.outputs)
-    with jax.enable_x64(pair.x64):
+    with jax.enable_x64(pair.x64), lowering_for(context.module_context.platforms):
         return mlir.lower_fun(_evaluate, multiple_results=True)(context, *args, pair=pair)
 
 
