@@ -14,7 +14,7 @@ from mdjax.fitting.folds import deal
 from mdjax.fitting.job import reading
 from mdjax.inference.scores import held_out_scores, weighted_mean
 from mdjax.models.base.model import Model, check_model
-from mdjax.parameters.structures import as_key, check_count
+from mdjax.parameters.structures import check_count, generator
 
 _OF_DATA = ("data", "context", "missing", *ROW_KEYWORDS)
 
@@ -101,8 +101,7 @@ def _shares(folds: Any, weights: np.ndarray, left_out: tuple[int, ...], key: Any
     if np.ndim(folds) == 0:
         if check_count("folds", folds, 2) > (rows := int(np.count_nonzero(weights))):
             raise ValueError(f"folds is {folds}, but there are only {rows} rows")
-        seed = 0 if key is None else np.asarray(jax.random.key_data(as_key(key)))
-        shares = deal(weights, folds, np.random.default_rng(seed))
+        shares = deal(weights, folds, generator(key))
     else:
         import pandas as pd
 

@@ -48,6 +48,11 @@ def as_key(key: Any) -> jax.Array:
     raise TypeError(f"key must be a JAX key, such as jax.random.key(0), got {key!r:.80}")
 
 
+def generator(key: Any) -> np.random.Generator:
+    """NumPy's random numbers from a key. With none, they are always the same."""
+    return np.random.default_rng(0 if key is None else np.asarray(jax.random.key_data(as_key(key))))
+
+
 def _wrap(key: Any) -> jax.Array:
     return jax.random.key(key) if key.ndim == 0 else jax.random.wrap_key_data(key)
 

@@ -28,6 +28,7 @@ from mdjax.objective.sharding import Hosts
 from mdjax.optimisers.methods import Outcome
 from mdjax.optimisers.options import Options, check_options
 from mdjax.optimisers.progress import Progress
+from mdjax.parameters.structures import generator
 from mdjax.parameters.support import Support
 from mdjax.search.race import in_threads
 
@@ -149,8 +150,7 @@ def _sampled(whole: Reading, options: Options) -> Reading:
     chances = np.minimum(rate * weights, 1)
     # One zero is enough to give the candidates their atom.
     chances[np.flatnonzero(at_atom(Support(False), merged))[:1]] = 1
-    seed = 0 if options.key is None else np.asarray(jax.random.key_data(options.key))
-    ends = np.floor(np.cumsum(chances) + np.random.default_rng(seed).random())
+    ends = np.floor(np.cumsum(chances) + generator(options.key).random())
     kept = np.diff(ends, prepend=0) > 0
     merged = merged._replace(weights=weights / chances * min(rate, 1))
     return whole._replace(rows=jax.tree.map(lambda column: column[kept], merged))
