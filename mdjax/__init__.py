@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from mdjax import _pickles, functional, linalg, plot, transforms
 from mdjax._arrays import made_public as _made_public
+from mdjax.data.compression.compress import compress
 from mdjax.fitting.approximate import approximate
 from mdjax.fitting.automatic.autofit import autofit
 from mdjax.fitting.cross_validate import cross_validate
@@ -55,6 +56,7 @@ __all__ = [
     "autofit",
     "compare",
     "compound",
+    "compress",
     "cross_validate",
     "em_step",
     "fit",

@@ -28,7 +28,7 @@ def merge_ties(observations: Observations) -> Observations:
         return observations._replace(y=y, weights=counts * weights[0])
 
     first_decides = len(columns) == 1 or len(np.unique(columns[0])) == len(weights)
-    key = columns[0] if first_decides else _row_codes(columns)
+    key = columns[0] if first_decides else row_codes(columns)
     order = np.argsort(key)
     key = key[order]
     starts = np.flatnonzero(np.concatenate([[True], key[1:] != key[:-1]]))
@@ -37,7 +37,7 @@ def merge_ties(observations: Observations) -> Observations:
     return observations._replace(weights=np.add.reduceat(weights[order], starts), **merged)
 
 
-def _row_codes(columns: list[np.ndarray]) -> Int[np.ndarray, " n"]:
+def row_codes(columns: list[np.ndarray]) -> Int[np.ndarray, " n"]:
     """One integer for each row, in the rows' lexicographic order."""
     codes, size = _ranks(columns[0])
     distinct = size

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Literal, Unpack
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mdjax._arrays import is_traced
+from mdjax.data import Observations
 from mdjax.data.keywords import RowKeywords, takes_rows
 from mdjax.fitting.job import Job, in_precision, prepare, problem_of, reading, result_of
 from mdjax.inference.result import FitResult
@@ -19,6 +21,7 @@ from mdjax.objective.problem import Penalty, Problem
 from mdjax.objective.sharding import Hosts
 from mdjax.optimisers.methods import Outcome, climb_once
 from mdjax.optimisers.options import Options, check_options
+from mdjax.search.compressed import climb_compressed
 from mdjax.search.multistart import search
 from mdjax.search.strength import tune
 
@@ -39,6 +42,7 @@ def fit(
     fixed: Fixed = None,
     penalty: Penalty | Literal["auto"] | None = None,
     batch_size: int | None = None,
+    compress: Literal["auto", False] = "auto",
     progress: bool | None = None,
     mesh: Mesh | None = None,
     dtype: Any = "float64",
@@ -76,6 +80,8 @@ def fit(
         penalty: A function of the model, subtracted from the log-likelihood. ``"auto"`` is a
             prior on gates, coefficients and matrices, whose strength the data choose.
         batch_size: Rows drawn for each step of ``"em"`` or of an optax optimiser.
+        compress: Where it pays, climb on a few hundred points that stand for the rows, and check
+            the result on all of them. ``False`` never does, and nor does ``tol=0``.
         progress: Show a bar. By default, on long fits in a terminal or a notebook.
         mesh: Devices to share the rows among. Each host passes only its own rows.
         dtype: ``"float64"``, whatever JAX is set to, or ``"float32"``.
@@ -88,7 +94,9 @@ def fit(
         (-0.5, True)
     """
     _check_start(model, y, penalty)
-    options = check_options(method, max_steps, tol, starts, key, batch_size, progress, dtype)
+    options = check_options(
+        method, max_steps, tol, starts, key, batch_size, progress, dtype, compress
+    )
     rows = reading(model, y, data=data, context=context, missing=missing, **keywords)
     job = prepare(model, *rows, Hosts(mesh), options, fixed, penalty)
     with in_precision(options.double):
@@ -117,11 +125,16 @@ def _check_start(model: Model, y: Any, penalty: Any) -> None:
 
 
 def _climb(job: Job) -> Outcome:
-    problem, options = problem_of(job), job.options
+    return climb_compressed(partial(_climb_on, job), problem_of(job), job.data, job.options)
+
+
+def _climb_on(job: Job, problem: Problem, data: Observations, known: list[np.ndarray]) -> Outcome:
+    """The whole climb, on the job's rows or on points that stand for them."""
+    options = job.options
 
     def climb(problem: Problem, options: Options) -> Outcome:
         if options.method == "auto":
-            return search(problem, job.data, job.hosts, options)
+            return search(problem, data, job.hosts, options, known)
         return climb_once(problem.in_batches(options.batch_size), options)
 
     if job.penalty != "auto":
@@ -139,4 +152,4 @@ def _climb(job: Job) -> Outcome:
         run = tune(outcome.run, trial.max_steps).run
     except KeyboardInterrupt:
         return outcome._replace(interrupted=True)
-    return outcome._replace(run=run) if trial is options else climb(run.problem, options)
+    return outcome._replace(run=run, rivals=()) if trial is options else climb(run.problem, options)

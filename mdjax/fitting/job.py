@@ -194,7 +194,7 @@ def _conclude(outcome: Outcome, given: Space, data: Observations, options: Optio
     with jax.enable_x64(options.double):
         last = Run(run.algorithm, problem, to_precision(x), 0, run.lean).climb(0)
         cost = 0 if problem.penalty is None else float(_cost(problem, last.x))
-    return Ended(outcome, last, model, last.value + cost, data)
+    return Ended(outcome, last, model, last.value + outcome.gap + cost, data)
 
 
 @compiled

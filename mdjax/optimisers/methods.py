@@ -16,13 +16,20 @@ from mdjax.optimisers.stochastic import Optax, StochasticEM
 
 
 class Outcome(NamedTuple):
-    """The run that won, and what else there is to tell."""
+    """The run that won, and what else there is to tell.
+
+    Attributes:
+        rivals: The best runs that ended at other optima of the same problem.
+        gap: If the run climbed on compressed points, what all the rows add to its objective.
+    """
 
     run: Run
     objective: str
     interrupted: bool
     starts: int = 1
     starts_at_best: int = 1
+    rivals: tuple[Run, ...] = ()
+    gap: float = 0.0
 
 
 def climb_once(problem: Problem, options: Options) -> Outcome:

@@ -25,6 +25,7 @@ class Options:
     batch_size: int | None
     progress: bool | None
     double: bool
+    compress: bool = True
 
 
 def check_options(
@@ -36,6 +37,7 @@ def check_options(
     batch_size: Any,
     progress: Any,
     dtype: Any,
+    compress: Any = "auto",
 ) -> Options:
     optimiser = None
     if not isinstance(method, str) and all(hasattr(method, name) for name in ("init", "update")):
@@ -53,6 +55,8 @@ def check_options(
         raise ValueError('batch_size needs method="em" or an optax optimiser')
     if progress is not None and not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True, False or None, got {progress!r:.60}")
+    if compress is not False and not (isinstance(compress, str) and compress == "auto"):
+        raise ValueError(f'compress must be "auto" or False, got {compress!r:.60}')
     try:
         precision = np.dtype(dtype).name
     except TypeError:
@@ -69,4 +73,5 @@ def check_options(
         None if batch_size is None else check_count("batch_size", batch_size),
         None if progress is None else bool(progress),
         precision == "float64",
+        compress is not False,
     )

@@ -1,5 +1,6 @@
 """The default method: explore many optima, on a sample of large data, and finish the best."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from mdjax.objective.sharding import Hosts
 from mdjax.optimisers.methods import Outcome
 from mdjax.optimisers.options import Options
 from mdjax.optimisers.progress import Progress
+from mdjax.search.compressed import compression
 from mdjax.search.explorer import Explorer
 from mdjax.search.race import Race
 
@@ -22,8 +24,19 @@ _SAMPLE = 11_000
 _TAIL = 200
 
 
-def search(problem: Problem, data: Observations, hosts: Hosts, options: Options) -> Outcome:
-    """The best of many runs. ``data`` are this host's rows, sorted and with ties merged."""
+def search(
+    problem: Problem,
+    data: Observations,
+    hosts: Hosts,
+    options: Options,
+    known: Sequence[np.ndarray] = (),
+) -> Outcome:
+    """The best of many runs, some of them from ``known`` points.
+
+    ``data`` are this host's rows, sorted and with ties merged.
+    """
+    if hosts.mesh is not None and (found := compression(problem, data, options)) is not None:
+        data = found.points
     rough, total = problem, int(hosts.sum(len(data.y)))
     if hosts.mesh is not None or total > _SAMPLE:
         # Every host explores the same rows by itself, so that only the final needs the network.
@@ -38,6 +51,7 @@ def search(problem: Problem, data: Observations, hosts: Hosts, options: Options)
         with Progress(options.progress, explorer.most, "start") as progress:
             for _ in explorer.heats():
                 progress.update(len(race.runs), race.best.value)
+            race.heat([race.enter(x, warm_up=0) for x in known], -np.inf, options.max_steps)
             race.heat(explorer.leaders(_FINALISTS), race.best.value - 1, options.max_steps)
             race.heat([race.best], -np.inf, options.max_steps)
             if final is not race:
@@ -53,7 +67,8 @@ def search(problem: Problem, data: Observations, hosts: Hosts, options: Options)
             final.enter(race.best.x, warm_up=0).climb(0)
     at_best = sum(run.value >= race.best.value - _SAME for run in race.runs)
     objective = problem.space.template._objective
-    return Outcome(final.best, objective, interrupted, len(race.runs), at_best)
+    rivals = explorer.leaders(_FINALISTS)[1:] if final is race else []
+    return Outcome(final.best, objective, interrupted, len(race.runs), at_best, tuple(rivals))
 
 
 def _thinned(data: Observations, size: int, worth: Any = 1.0) -> Observations:

@@ -1,0 +1,1 @@
+"""Many rows as a few weighted points that have the same likelihood under any smooth model."""

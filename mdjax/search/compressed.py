@@ -1,0 +1,169 @@
+"""Climbing on a few points that stand for the rows, and checking the result on all of them."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from mdjax._arrays import compiled, replace
+from mdjax.data import Observations
+from mdjax.data.compression.points import Compression
+from mdjax.objective.coordinates import Space, to_precision
+from mdjax.objective.likelihood import CHUNK, row_terms
+from mdjax.objective.problem import Problem
+from mdjax.objective.sharding import Hosts
+from mdjax.optimisers.loop import Run, rounding
+from mdjax.optimisers.methods import Outcome
+from mdjax.optimisers.options import Options
+from mdjax.search.strength import restarted
+
+# So many rows share the smallest program. The first points leave room in it for refining.
+_BAND, _POINTS = 352, 288
+# Beyond that band, points pay if the rows are this many times more.
+_GAIN = 3
+# A single climb is compressed only from so many rows.
+_MANY = 11_000
+# Up to this many blocks, the loop that is already compiled evaluates the rows.
+_BLOCKS = 64
+_ROUNDS = 4
+# An error this large may have misled the search, and not just its last climb.
+_MISLED = 0.1
+# The runners-up that are checked too are those this close to the best, per unit of weight.
+_CLOSE = 0.01
+
+# Takes a problem, its rows, and further points to start from.
+Climb = Callable[[Problem, Observations, list[np.ndarray]], Outcome]
+
+
+def compression(problem: Problem, data: Observations, options: Options) -> Compression | None:
+    """Points for these rows, if the fit allows them and they pay."""
+    support = problem.space.template._support
+    least = {"auto": _BAND, "em": _MANY, "lbfgs": _MANY}.get(options.method, np.inf)
+    exact = not options.compress or options.tol == 0 or options.batch_size is not None
+    if exact or len(data.y) <= least or support.discrete or support.variables is not None:
+        return None
+    return _if_it_pays(Compression.of(data, support.signed[0], _POINTS), data)
+
+
+def climb_compressed(
+    climb: Climb, problem: Problem, data: Observations, options: Options
+) -> Outcome:
+    """The outcome of ``climb``, on points as long as they give the likelihood of all rows."""
+    found = compression(problem, data, options) if problem.mesh is None else None
+    outcome = climb(*_stand_in(problem, data, found), [])
+    try:
+        for left in reversed(range(_ROUNDS)):
+            if found is None or outcome.run.value == -np.inf:
+                return outcome
+            best = outcome.run
+            allowed = max(options.tol * float(problem.weight), _rounding(best))
+            gap = _gap(best, found.points, data)
+            doubts = [(best, gap)] if not abs(gap) <= allowed else []
+            doubts += _doubtful_rivals(outcome, found.points, data, allowed)
+            if outcome.interrupted or not doubts:
+                return outcome._replace(gap=gap)
+            for run, _ in doubts:
+                # Well within what is allowed, since the next climb will move the model.
+                found = found.refined(partial(_log_terms, run, len(data.y)), allowed / 30)
+            found = _if_it_pays(found, data) if left else None
+            misled = not all(run is best and abs(gap) < _MISLED for run, gap in doubts)
+            outcome = _again(climb, outcome, *_stand_in(problem, data, found), options, misled)
+    except KeyboardInterrupt:
+        run = outcome.run
+        return outcome._replace(interrupted=True, gap=_gap(run, _rows_of(run.problem), data))
+    return outcome
+
+
+def _if_it_pays(found: Compression, data: Observations) -> Compression | None:
+    return found if len(found.points.y) <= max(_BAND, len(data.y) // _GAIN) else None
+
+
+def _stand_in(
+    problem: Problem, data: Observations, found: Compression | None
+) -> tuple[Problem, Observations]:
+    if found is None:
+        return problem, data
+    placed, rows = Hosts(None).place(found.points, len(found.points.y))
+    return replace(problem, data=placed, rows=rows), found.points
+
+
+def _again(
+    climb: Climb,
+    outcome: Outcome,
+    problem: Problem,
+    data: Observations,
+    options: Options,
+    misled: bool,
+) -> Outcome:
+    """The climb on better points. A single climb starts afresh, so that its steps stay its own."""
+    if misled or options.method != "auto":
+        return climb(problem, data, [run.x for run in (outcome.run, *outcome.rivals)])
+    problem = replace(problem, penalty=outcome.run.problem.penalty)
+    run = restarted(outcome.run, problem).climb(options.max_steps)
+    return outcome._replace(run=run, rivals=())
+
+
+def _doubtful_rivals(
+    outcome: Outcome, points: Observations, data: Observations, allowed: float
+) -> Iterator[tuple[Run, float]]:
+    """The runners-up that the points may have kept from winning."""
+    for run in outcome.rivals:
+        behind = outcome.run.value - run.value
+        if behind < _CLOSE * float(run.problem.weight) and not outcome.interrupted:
+            gap = _gap(run, points, data)
+            if gap > max(allowed, behind / 4):
+                yield run, gap
+
+
+def _rounding(run: Run) -> float:
+    return float(rounding(run.problem, np.asarray(run.value, run.x.dtype)))  # type: ignore[arg-type]
+
+
+def _rows_of(problem: Problem) -> Observations:
+    return jax.tree.map(lambda x: np.asarray(x)[: problem.rows], problem.data)
+
+
+def _gap(run: Run, points: Observations, data: Observations) -> float:
+    """By how much the log-likelihood of all rows exceeds that of a run's points."""
+    size = len(run.problem.data.y)
+    if len(data.y) > _BLOCKS * size:
+        exact, rough = (
+            rows.weights @ _log_terms(run, len(data.y), rows) for rows in (data, points)
+        )
+        return float(exact - rough)
+
+    def objective(block: Observations) -> float:
+        problem = replace(run.problem, data=jax.device_put(block), rows=np.array(size, np.int32))
+        return Run(run.algorithm, problem, run.x, 0, run.lean).climb(0).value
+
+    # A block of no weight gives the penalty, which every evaluation includes.
+    blocks = list(_blocks(data, size))
+    base = 0.0
+    if run.problem.penalty is not None:
+        base = objective(blocks[0]._replace(weights=0 * blocks[0].weights))
+    return sum(objective(block) - base for block in blocks) - (run.value - base)
+
+
+def _log_terms(run: Run, total: int, rows: Observations) -> np.ndarray:
+    """Each row's log-likelihood where a run stands, in blocks that suit ``total`` rows."""
+    size = _BAND if total <= _BLOCKS * _BAND else CHUNK
+    parts = [_terms_at(run.problem.space, run.x, block) for block in _blocks(rows, size)]
+    return np.concatenate(parts, dtype=float)[: len(rows.y)]
+
+
+@compiled
+def _terms_at(space: Space, x: Any, rows: Observations) -> Any:
+    return row_terms(space.model(x), rows)
+
+
+def _blocks(rows: Observations, size: int) -> Iterator[Observations]:
+    """The rows in blocks of one size. The last is filled up with rows of no weight."""
+    for first in range(0, len(rows.y), size):
+        block = jax.tree.map(lambda x, first=first: x[first : first + size], rows)
+        if (real := len(block.y)) < size:
+            index = np.where(np.arange(size) < real, np.arange(size), 0)
+            block = jax.tree.map(lambda x, index=index: x[index], block)
+            block.weights[real:] = 0
+        yield to_precision(block)
