@@ -31,6 +31,7 @@ from mdjax.models.univariate.ph import PH
 from mdjax.objective.likelihood import log_likelihood
 from mdjax.optimisers.em import em_step
 from mdjax.storage import load, save
+from mdjax.storage.cache import enable_cache
 
 __version__ = "0.1.0"
 
@@ -59,6 +60,7 @@ __all__ = [
     "compress",
     "cross_validate",
     "em_step",
+    "enable_cache",
     "fit",
     "functional",
     "likelihood_ratio_test",

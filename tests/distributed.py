@@ -54,8 +54,8 @@ def on_host(port, rank):
 
 
 def with_cache(folder):
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.jit(lambda x: x + 1)(0)  # after which JAX would not look at its settings again
+    md.enable_cache(folder)
     events = []
     jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
     found = {"em": fitted("em")}

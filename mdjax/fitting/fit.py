@@ -21,6 +21,7 @@ from mdjax.objective.problem import Penalty, Problem
 from mdjax.objective.sharding import Hosts
 from mdjax.optimisers.methods import Outcome, climb_once
 from mdjax.optimisers.options import Options, check_options
+from mdjax.optimisers.progress import Progress
 from mdjax.search.compressed import climb_compressed
 from mdjax.search.multistart import search
 from mdjax.search.strength import tune
@@ -97,11 +98,12 @@ def fit(
     options = check_options(
         method, max_steps, tol, starts, key, batch_size, progress, dtype, compress
     )
-    rows = reading(model, y, data=data, context=context, missing=missing, **keywords)
-    job = prepare(model, *rows, Hosts(mesh), options, fixed, penalty)
-    with in_precision(options.double):
-        outcome = _climb(job)
-    result, notes = result_of(job, outcome)
+    with Progress(options.progress):
+        rows = reading(model, y, data=data, context=context, missing=missing, **keywords)
+        job = prepare(model, *rows, Hosts(mesh), options, fixed, penalty)
+        with in_precision(options.double):
+            outcome = _climb(job)
+        result, notes = result_of(job, outcome)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return result

@@ -1,37 +1,109 @@
-"""A progress bar that appears only on long fits, and only where someone is watching."""
+"""A progress bar that appears only on long fits, and only where someone is watching.
 
+A thread of its own draws it, since the one that fits may wait minutes for the compiler.
+"""
+
+import functools
 import sys
+import threading
 import time
+from contextlib import ExitStack
+from contextvars import ContextVar
 from typing import Any, Self
 
-_PATIENCE = 2.0  # seconds before the bar appears unasked
+import jax
+
+_PATIENCE = 1.5  # seconds before the bar appears unasked
+_TICK = 0.25  # seconds between drawings
+# JAX reports the start and the end of tracing, lowering and compiling under this name.
+_COMPILE = "/jax/core/compile/"
+
+# The stages of compilation that each thread is inside.
+_compiling: dict[int, int] = {}
+# The bar of a job that has no count of its own, which its stages take over.
+_lent: ContextVar["_Bar | None"] = ContextVar("lent", default=None)
 
 
 class Progress:
-    """Reports a count and the best objective. ``wanted=None`` leaves it to the surroundings."""
+    """Reports a count and the best objective. ``wanted=None`` leaves it to the surroundings.
 
-    def __init__(self, wanted: bool | None, total: int, unit: str) -> None:
-        self.total, self.unit = total, unit
+    One without a ``total`` spans a whole job, and shows the counts of those inside it.
+    """
+
+    def __init__(self, wanted: bool | None, total: int | None = None, unit: str = "") -> None:
+        self.wanted, self.total, self.unit = wanted, total, unit
         self.shown = _watched() if wanted is None else bool(wanted)
-        self.due = time.monotonic() + (0 if wanted else _PATIENCE)
-        self.bar: Any = None
+        self._bar: _Bar | None = None
+        self._exits = ExitStack()
 
     def __enter__(self) -> Self:
+        if self.shown:
+            self._bar = _lent.get()
+            if self._bar is None:
+                self._bar = _Bar(0 if self.wanted else _PATIENCE)
+                self._exits.callback(self._bar.close)
+            self._bar.state = 0, self.total, self.unit, None
+            token = _lent.set(self._bar if self.total is None else None)
+            self._exits.callback(_lent.reset, token)
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self.bar is not None:
-            self.bar.close()
+        self._exits.close()
 
     def update(self, done: int, value: float) -> None:
-        if not self.shown or time.monotonic() < self.due:
+        if self._bar is not None:
+            self._bar.state = done, self.total, self.unit, value
+
+
+class _Bar:
+    """Draws its ``state``: the count, the total, their unit and the best objective."""
+
+    def __init__(self, patience: float) -> None:
+        _listen()
+        self.state: tuple[int, int | None, str, float | None] = 0, None, "", None
+        self._due, self._closed = time.monotonic() + patience, threading.Event()
+        self._tqdm: Any = None
+        self._thread = threading.Thread(target=self._tick, name="mdjax progress", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._closed.set()
+        self._thread.join()
+        self._draw()
+        if self._tqdm is not None:
+            self._tqdm.close()
+
+    def _tick(self) -> None:
+        while not self._closed.wait(_TICK):
+            self._draw()
+
+    def _draw(self) -> None:
+        if time.monotonic() < self._due:
             return
-        if self.bar is None:
+        done, total, unit, value = self.state
+        if self._tqdm is None:
             from tqdm.auto import tqdm
 
-            self.bar = tqdm(total=self.total, desc="fit", unit=self.unit, initial=done)
-        self.bar.set_postfix_str(f"best {value:.4f}", refresh=False)
-        self.bar.update(done - self.bar.n)
+            self._tqdm = tqdm(total=total, desc="fit", unit=unit or "it")
+        bar = self._tqdm
+        if total != bar.total:
+            bar.reset(total)
+        notes = [] if value is None else [f"best {value:.4f}"]
+        notes += ["compiling"] * bool(_compiling)
+        bar.n, bar.unit = done, unit or "it"
+        bar.set_postfix_str(", ".join(notes or ["starting"]))
+
+
+@functools.cache
+def _listen() -> None:
+    def count(change: int, event: str, *_: Any, **__: Any) -> None:
+        if event.startswith(_COMPILE):
+            thread = threading.get_ident()
+            if (depth := _compiling.pop(thread, 0) + change) > 0:
+                _compiling[thread] = depth
+
+    jax.monitoring.register_scalar_listener(functools.partial(count, 1))
+    jax.monitoring.register_event_duration_secs_listener(functools.partial(count, -1))
 
 
 def _watched() -> bool:

@@ -23,10 +23,10 @@ from mdjax.search.strength import restarted
 _BAND, _POINTS = 352, 288
 # Beyond that band, points pay if the rows are this many times more.
 _GAIN = 3
-# A single climb is compressed only from so many rows.
-_MANY = 11_000
 # Up to this many blocks, the loop that is already compiled evaluates the rows.
 _BLOCKS = 64
+# A single climb on fewer rows is quick as it is.
+_MANY = 22_528
 _ROUNDS = 4
 # An error this large may have misled the search, and not just its last climb.
 _MISLED = 0.1
