@@ -17,7 +17,7 @@ from mdjax.models.base.model import Model
 from mdjax.objective.coordinates import Point, Space, Statistics
 from mdjax.objective.likelihood import CHUNK, over_chunks, weighted_sum
 from mdjax.objective.prior import Prior
-from mdjax.objective.programs import as_program, with_derivatives
+from mdjax.objective.programs import Program, as_program, with_derivatives
 from mdjax.parameters.description import Values
 
 Penalty = Callable[[Any], Any]
@@ -52,6 +52,7 @@ class Problem(eqx.Module):
         mesh: The devices that share the rows.
         batch_size: The number of rows that each evaluation draws, if not all.
         cumulative: With batches, the running sum of the informative weights on each device.
+        chunk: The rows that are evaluated at a time, if not as many as suit a single run.
     """
 
     space: Space
@@ -61,6 +62,7 @@ class Problem(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True, default=None)
     batch_size: int | None = eqx.field(static=True, default=None)
     cumulative: Array | None = None
+    chunk: int | None = eqx.field(static=True, default=None)
 
     @property
     def weight(self) -> Array:
@@ -153,6 +155,7 @@ class Problem(eqx.Module):
             # Chunks that hold only spare rows are skipped, so small ones waste less.
             size = min(max(len(data.y) // 16, LEAST_CHUNK), CHUNK)
             size = len(data.y) if len(data.y) < 3 * LEAST_CHUNK else size
+            size = self.chunk or size
             total = over_chunks(lambda part: local(model, unseen, part), data, size, rows)
             return total if self.mesh is None else lax.psum(total, self.mesh.axis_names)
 
@@ -181,8 +184,8 @@ def _cumulative(problem: Problem) -> Array:
 
 def checked_penalty(penalty: Penalty | None, space: Space) -> Penalty | None:
     """The penalty, in a form that recompiles a fit exactly when it computes something else."""
-    if penalty is None:
-        return None
+    if penalty is None or isinstance(penalty, Program):
+        return penalty
 
     def use(penalty: Penalty, space: Space) -> PyTree:
         def cost(values: Values) -> Array:

@@ -3,6 +3,7 @@
 import abc
 import time
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -74,25 +75,29 @@ def rounding(problem: Problem, value: Array) -> Array:
     return 8 * jnp.finfo(value.dtype).eps * (jnp.abs(value) + problem.space.summary.total)
 
 
+def going(state: State, last: Any) -> Array:
+    """Whether a run that may go to step ``last`` has more to do."""
+    stuck = (state.steps >= 0) & (state.value == -jnp.inf)
+    return (state.steps < last) & ~state.converged & ~stuck & ~(state.undefined & table_only.value)
+
+
+def one_pass(algorithm: Algorithm, problem: Problem, state: State, tol: Any) -> State:
+    state = algorithm.advance(problem, state, tol * problem.weight)
+    return state._replace(converged=state.converged & (tol > 0))
+
+
 def run_to(
     algorithm: Algorithm, problem: Problem, state: State, last: Any, tol: Any
 ) -> tuple[State, Array]:
     """Advance to step ``last`` at most. Returns the objective of each step, modulo the burst."""
 
-    def going(carry: tuple[State, Array]) -> Array:
-        state, _ = carry
-        stuck = (state.steps >= 0) & (state.value == -jnp.inf)
-        return (
-            (state.steps < last) & ~state.converged & ~stuck & ~(state.undefined & table_only.value)
-        )
-
     def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state = algorithm.advance(problem, carry[0], tol * problem.weight)
-        state = state._replace(converged=state.converged & (tol > 0))
+        state = one_pass(algorithm, problem, carry[0], tol)
         slot = jnp.where(state.steps > carry[0].steps, state.steps % _BURST, _BURST)
         return state, carry[1].at[slot].set(state.value, mode="drop")
 
-    return lax.while_loop(going, advance, (state, jnp.zeros(_BURST, state.x.dtype)))
+    start = state, jnp.zeros(_BURST, state.x.dtype)
+    return lax.while_loop(lambda carry: going(carry[0], last), advance, start)
 
 
 @compiled
@@ -111,14 +116,32 @@ def _run_to(algorithm: Algorithm, problem: Problem, state: State, limits: Any, l
         return run_to(algorithm, problem, state, *limits)
 
 
-class _Reached(NamedTuple):
-    """A state, and what the host has read of it."""
+class Reached(NamedTuple):
+    """A state, or ``None`` before the first pass, and what the host has read of it."""
 
-    state: State
+    state: Any
     x: np.ndarray
     value: float
     converged: bool
     trace: list[float]
+
+    @property
+    def steps(self) -> int:
+        return len(self.trace) - 1
+
+    @property
+    def finished(self) -> bool:
+        return self.converged or (self.steps >= 0 and self.value == -np.inf)
+
+
+# The step that a run should climb to next, given its ``steps``, ``value`` and ``trace``. It is
+# asked again when the run gets there, and ends the climb by naming no later step.
+Goal = Callable[[Any], int]
+
+# Where several fits share their batches, the function that takes over all climbs of this one.
+shared_climb: ContextVar[Callable[[list["Run"], Goal], None] | None] = ContextVar(
+    "shared_climb", default=None
+)
 
 
 class Run:
@@ -130,24 +153,25 @@ class Run:
         """With ``lean``, the kernel's slow path is compiled only once some row needs it."""
         self.algorithm, self.problem, self.tol, self.lean = algorithm, problem, tol, lean
         # Replaced only as a whole, so that Ctrl-C leaves a consistent run wherever it lands.
-        self._reached = _Reached(_start(algorithm, problem, x), np.asarray(x), -np.inf, False, [])
+        self.reached = Reached(None, np.asarray(x), -np.inf, False, [])
 
-    state = property(lambda self: self._reached.state)
-    x = property(lambda self: self._reached.x)
-    value = property(lambda self: self._reached.value)
-    converged = property(lambda self: self._reached.converged)
-    trace = property(lambda self: self._reached.trace)
-
-    @property
-    def steps(self) -> int:
-        return len(self.trace) - 1
+    x = property(lambda self: self.reached.x)
+    value = property(lambda self: self.reached.value)
+    converged = property(lambda self: self.reached.converged)
+    trace = property(lambda self: self.reached.trace)
+    steps = property(lambda self: self.reached.steps)
+    finished = property(lambda self: self.reached.finished)
 
     @property
-    def finished(self) -> bool:
-        return self.converged or (self.steps >= 0 and self.value == -np.inf)
+    def state(self) -> State:
+        state = self.reached.state
+        return _start(self.algorithm, self.problem, self.x) if state is None else state
 
     def climb(self, steps: int, report: Callable[["Run"], Any] = lambda run: None) -> "Run":
         """Go on to ``steps`` steps in all, unless the run ends or ``report`` says to stop."""
+        if (climb := shared_climb.get()) is not None:
+            climb([self], lambda _: steps)
+            return self
         # Every host must make the same calls, so under a mesh the clock has no say.
         timed = self.problem.mesh is None
         burst = int(np.clip(2e5 // int(self.problem.rows), 1, 64)) if timed else 16
@@ -169,5 +193,5 @@ class Run:
             return self._burst(last)
         new = np.asarray(trace)[np.arange(self.steps + 1, int(state.steps) + 1) % _BURST]
         read = np.asarray(state.x), float(state.value), bool(state.converged)
-        self._reached = _Reached(state, *read, self.trace + new.tolist())
+        self.reached = Reached(state, *read, self.trace + new.tolist())
         return None

@@ -50,7 +50,7 @@ class Progress:
     def __exit__(self, *error: object) -> None:
         self._exits.close()
 
-    def update(self, done: int, value: float) -> None:
+    def update(self, done: int, value: float | None = None) -> None:
         if self._bar is not None:
             self._bar.state = done, self.total, self.unit, value
 

@@ -4,14 +4,16 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import jax
 import numpy as np
 
+from mdjax.linalg import layout
 from mdjax.objective.problem import Problem
-from mdjax.optimisers.loop import Run
+from mdjax.optimisers.lanes import climb_together
+from mdjax.optimisers.loop import Goal, Run, shared_climb
 from mdjax.optimisers.quasi_newton import DENSE_LIMIT, QuasiNewton
 
 _WARM_UP = 30
@@ -23,7 +25,7 @@ _OPTIMISM = 4
 
 
 class Race:
-    """Climbs from many points of one problem, sharing one compiled loop among threads.
+    """Climbs from many points of one problem, all in one compiled loop.
 
     What happens to a run depends only on its start and on the bar, never on the other runs of its
     heat or on the clock, so the outcome is the same on any number of cores.
@@ -47,29 +49,43 @@ class Race:
         """Let each run climb to ``steps`` steps, or until it falls hopelessly short of ``bar``."""
         steps = min(steps, self.max_steps)
 
-        def climb(run: Run) -> None:
-            while not (run.finished or run.steps >= steps or self._stop.is_set()):
-                if run.steps >= FIRST_LAP and _prospect(run) < bar:
-                    return
-                end = max(run.steps + _LAP, FIRST_LAP)
-                run.climb(min(end, steps), lambda _: self._stop.is_set())
+        def goal(run: Any) -> int:
+            if run.steps >= FIRST_LAP and _prospect(run) < bar:
+                return 0
+            return min(max(run.steps + _LAP, FIRST_LAP), steps)
 
-        in_threads(climb, runs, self._stop)
+        if (climb := shared_climb.get()) is not None:
+            climb(runs, goal)
+        else:
+            climb_all(runs, goal, self._stop)
+
+
+def climb_all(runs: list[Run], goal: Goal, stop: threading.Event) -> None:
+    """Take runs on the same rows to their goals: in threads on a CPU, and elsewhere as a batch."""
+    if layout.accelerated() and len(runs) > 1 and runs[0].problem.mesh is None:
+        climb_together(runs, goal, stop)
+        return
+
+    def climb(run: Run) -> None:
+        while not (run.finished or stop.is_set()) and (last := goal(run)) > run.steps:
+            run.climb(last, lambda _: stop.is_set())
+
+    in_threads(climb, runs, stop)
 
 
 def in_threads(
     function: Callable[[Any], Any], items: Sequence[Any], stop: threading.Event
 ) -> list[Any]:
     """``function`` of each item, under the caller's JAX settings. Any error sets ``stop``."""
-    settings = dict(jax.config.values)
+    as_caller = present_settings()
 
     def in_thread(item: Any) -> list[Any]:
-        with _set_to(settings) as alike:
+        with as_caller() as alike:
             return [function(item)] if alike else []
 
     done: list[list[Any]] = [[]] * len(items)
     if len(items) > 1:
-        with ThreadPoolExecutor(min(len(items), _cores())) as pool:
+        with ThreadPoolExecutor(workers(len(items))) as pool:
             try:
                 done = list(pool.map(in_thread, items))
             except BaseException:
@@ -78,14 +94,20 @@ def in_threads(
     return [found[0] if found else function(item) for item, found in zip(items, done, strict=True)]
 
 
-@contextmanager
-def _set_to(settings: dict[str, Any]) -> Iterator[bool]:
-    """Take on another thread's JAX settings, and say whether all of them could be set."""
-    with ExitStack() as stack:
-        for name in _differing(settings):
-            if callable(context := getattr(jax, name.removeprefix("jax_"), None)):
-                stack.enter_context(context(settings[name]))
-        yield not _differing(settings)
+def present_settings() -> Callable[[], AbstractContextManager[bool]]:
+    """A context that gives another thread this one's JAX settings, and says if it set them all."""
+    settings, forced = dict(jax.config.values), layout.forced.value
+
+    @contextmanager
+    def context() -> Iterator[bool]:
+        with ExitStack() as stack:
+            stack.enter_context(layout.forced(forced))
+            for name in _differing(settings):
+                if callable(setting := getattr(jax, name.removeprefix("jax_"), None)):
+                    stack.enter_context(setting(settings[name]))
+            yield not _differing(settings)
+
+    return context
 
 
 def _differing(settings: dict[str, Any]) -> list[str]:
@@ -95,6 +117,11 @@ def _differing(settings: dict[str, Any]) -> list[str]:
 
 def _prospect(run: Run) -> float:
     return run.value + _OPTIMISM * (run.value - run.trace[-1 - _LAP])
+
+
+def workers(most: int) -> int:
+    """How many threads can compute at once."""
+    return min(most, _cores())
 
 
 def _cores() -> int:
