@@ -147,7 +147,8 @@ def _together(mixing: Mixing, rows: Rows) -> Array:
     trusted &= usual
     if table_only.value:
         return jnp.where(trusted, result, jnp.nan)
-    rest = map_selected(_each_alone, (~trusted).astype(jnp.int32), mixing, rows, _FEW, order.dtype)
+    effort = (~trusted).astype(jnp.int32)
+    rest = map_selected(_each_alone, effort, mixing, rows, lambda: _FEW, order.dtype)
     return jnp.where(trusted, result, rest)
 
 

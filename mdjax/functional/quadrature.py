@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from mdjax._arrays import safe_log
 from mdjax.functional.generating import decay_rates
 from mdjax.linalg.chain import Chain, Stage
-from mdjax.linalg.kernel import log_paths
+from mdjax.linalg.kernel import few_rows, log_paths
 from mdjax.transforms.base import Transform, growth, log_value
 
 # Terms below exp(-_DEPTH) of the largest are left out.
@@ -25,6 +25,7 @@ _DEPTH = 45.0
 # Terms held in memory at a time.
 _CHUNK = 1 << 20
 _FAR = 1e30
+_FEW = 512
 
 
 class Scaled(NamedTuple):
@@ -136,7 +137,9 @@ def integrate(
         # Where the time would underflow, the density is a pure power of it.
         under = log_time < floor
         time = jnp.exp(jnp.where(under, floor, log_time))
-        density = log_paths(alpha, [[Stage(chain, time, ends, choice)]])
+        # The nodes span every scale of time, so a table would serve few of them.
+        with few_rows(_FEW):
+            density = log_paths(alpha, [[Stage(chain, time, ends, choice)]])
         log_mass = density + jnp.where(under, floor + order * (log_time - floor), log_time)
         terms = log_mass + size + log_slope + jnp.log(step * (1 + low + high))
         return _sum(terms, sign)

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 from mdjax._arrays import compiled
 from mdjax.data import Observations
 from mdjax.linalg.events import Events
+from mdjax.linalg.layout import CHUNK
 from mdjax.models.base.model import Distribution, Model
 from mdjax.objective.coordinates import to_precision
-from mdjax.objective.likelihood import CHUNK
 from mdjax.parameters.structures import as_key
 from mdjax.parameters.support import Support
 

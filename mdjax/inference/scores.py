@@ -9,11 +9,12 @@ from jaxtyping import Float
 from mdjax._arrays import compiled
 from mdjax.data import Observations
 from mdjax.inference.record import Record
+from mdjax.linalg.layout import CHUNK
 from mdjax.models.base.free_parameters import may_have_atom
 from mdjax.models.base.model import Model
 from mdjax.objective.coordinates import to_precision
 from mdjax.objective.data_moments import at_atom
-from mdjax.objective.likelihood import CHUNK, row_terms
+from mdjax.objective.likelihood import row_terms
 
 # Rows are filled up to a multiple of this, so that folds share a compiled program.
 _BAND = 256

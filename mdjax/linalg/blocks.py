@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-# Numbers handled at a time.
-_BLOCK = 1 << 18
+from mdjax.linalg import layout
 
 
 def over_blocks(
@@ -24,7 +23,7 @@ def over_blocks(
     zero, which must add nothing to the totals. ``width`` is the numbers that a row needs at once.
     """
     n = len(weights)
-    count = min(-(-n * width // _BLOCK), n)
+    count = layout.blocks(n, width)
     if count == 1:
         return body(totals, weights, rows)
     size, body = -(-n // count), jax.jit(body)

@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from mdjax.linalg import diagonal, squaring, table
+from mdjax._rules import largest
+from mdjax.linalg import diagonal, layout, panels, squaring, table
 from mdjax.linalg.chain import BACKENDS, DIAGONAL, Chain, Stage
 from mdjax.linalg.selection import map_selected
 from mdjax.linalg.step import prepare
 
-# Up to this many rows, a table would cost more than it saves.
-_FEW_ROWS = 64
-# The most rows that are squared at a time. A power of two would crowd a few sets of the cache.
-_CHUNK = 776
+# Up to this many rows, a table would cost more than it saves. A caller for whom compiling counts
+# for more than the call raises it.
+few_rows = jax.make_user_context(64)
 
 # Within `table_only(True)`, rows that the table cannot serve give NaN. That halves the time to
 # compile, for a caller that is ready to try again without it.
@@ -86,24 +88,34 @@ def _log_rows(alpha: Array, branches: list[list[Stage]]) -> Array:
     clocks = [[(jnp.where(usable, s.time, 0), s.choice) for s in branch] for branch in branches]
     (n,) = usable.shape
     # A table is sized by the number of rows, which jax.export may leave open.
-    if jax.export.is_symbolic_dim(n) or n <= _FEW_ROWS:
+    if jax.export.is_symbolic_dim(n) or n <= (few_rows.value if len(branches) == 1 else 64):
         result = squaring.log_paths(alpha, steps, clocks)
     else:
         result, trusted = table.log_paths(alpha, steps, clocks)
-        starts = (alpha, None) if alpha.ndim == 1 else (None, alpha)
-        shared, rows = (starts[0], steps), (starts[1], clocks)
-        chunk = int(np.clip(1 << (n // 8).bit_length(), _FEW_ROWS, _CHUNK))
-        effort = jnp.where(usable & ~trusted, squaring.effort(steps, clocks), 0)
-        rest = (
-            jnp.nan
-            if table_only.value
-            else map_selected(_squaring, effort, shared, rows, chunk, alpha.dtype)
-        )
+        far = usable & ~trusted
+        rest = jnp.full_like(result, jnp.nan)
+        if not table_only.value:
+            rest = lax.cond(largest(far) > 0, _beyond, lambda *_: rest, alpha, steps, clocks, far)
         result = jnp.where(trusted, result, rest)
     for branch in branches:
         for stage in branch:
             missing |= jnp.isnan(stage.chain.S.sum())
     return jnp.where(missing, jnp.nan, jnp.where(usable, result, -jnp.inf))
+
+
+def _beyond(alpha: Array, steps: list, clocks: list, far: Array) -> Array:
+    """The rows beyond the table: by panels if they are many, and what is left by squaring."""
+    (n,), result = far.shape, jnp.zeros(far.shape, alpha.dtype)
+    if 4 * (cost := panels.cost(alpha, steps)) <= n:
+        many, unserved = largest(far.sum()) > 2 * cost, (result, jnp.zeros_like(far))
+        arguments = alpha, steps, clocks, far
+        result, served = lax.cond(many, panels.log_paths, lambda *_: unserved, *arguments)
+        far &= ~served
+    starts = (alpha, None) if alpha.ndim == 1 else (None, alpha)
+    shared, rows = (starts[0], steps), (starts[1], clocks)
+    chunk = partial(layout.squared_rows, n, alpha.shape[-1] ** min(len(steps), 2) * len(steps))
+    effort = jnp.where(far, squaring.effort(steps, clocks), 0)
+    return jnp.where(far, map_selected(_squaring, effort, shared, rows, chunk, alpha.dtype), result)
 
 
 @jax.jit

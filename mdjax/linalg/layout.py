@@ -1,22 +1,54 @@
-"""All that depends on the platform: a CPU wants blocks that stay in its cache, and an accelerator
-wants few and large operations that never wait for the host.
+"""All that depends on the platform.
+
+A CPU wants blocks that stay in its cache. An accelerator wants few and large operations, which
+never wait for the host and never add into one address from many threads.
 
 The choice is made when a program is lowered. The functions of `with_pullback` are traced only
 then, so inside them `accelerated` knows the platform. Elsewhere `by_platform` traces both forms.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
 from jax import lax
 
 from mdjax._platform import accelerated, forced
 
 __all__ = ["accelerated", "by_platform", "forced"]
 
+# On a CPU: the rows of a likelihood, the numbers of a look-up, and the rows to square, at a time.
+# A power of two would crowd a few sets of the cache.
+CHUNK = 22_528
+_BLOCK = 1 << 18
+_SQUARED = 776
+# On an accelerator: the numbers of scratch for a chunk of rows, and the entries of laws to square.
+_SCRATCH = 400_000_000
+_SQUARED_ENTRIES = 1 << 20
 
-def by_platform(on_cpu: Callable[..., Any], on_accelerator: Callable[..., Any], *args: Any) -> Any:
-    """One of two forms of a function. Only the one for the platform is compiled."""
+
+def by_platform(function: Callable[..., Any], *args: Any) -> Any:
+    """``function(accelerated, *args)``. Only the form for the platform is compiled."""
     if forced.value is not None:
-        return (on_accelerator if forced.value else on_cpu)(*args)
-    return lax.platform_dependent(*args, cpu=on_cpu, default=on_accelerator)
+        return function(forced.value, *args)
+    return lax.platform_dependent(
+        *args, cpu=partial(function, False), default=partial(function, True)
+    )
+
+
+def chunk_rows(accelerated: bool, width: int) -> int:
+    """The most rows of a likelihood at a time, where each needs ``width`` numbers of scratch."""
+    return max(_SCRATCH // width, CHUNK) if accelerated else CHUNK
+
+
+def blocks(n: int, width: int) -> int:
+    """Into how many blocks a look-up cuts ``n`` rows of ``width`` numbers."""
+    return 1 if accelerated() else min(-(-n * width // _BLOCK), n)
+
+
+def squared_rows(n: int, width: int) -> int:
+    """How many of ``n`` rows are squared at a time, where a row's laws have ``width`` entries."""
+    if accelerated():
+        return min(n, max(_SQUARED_ENTRIES // width, 64))
+    return min(n, int(np.clip(1 << (n // 8).bit_length(), 64, _SQUARED)))

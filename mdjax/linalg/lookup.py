@@ -18,6 +18,8 @@ from jaxtyping import Array, Float, Int, PyTree
 from mdjax._arrays import dot
 from mdjax._rules import largest, with_pullback
 from mdjax.linalg.blocks import over_blocks
+from mdjax.linalg.layout import accelerated
+from mdjax.linalg.segments import IN_RANGE, add_into
 
 Level = tuple[Float[Array, "entries p p"], Int[Array, " n"]]  # a table, and each row's entry
 
@@ -42,12 +44,22 @@ def _monomials_jvp(limit: int, primals: PyTree, tangents: PyTree) -> tuple[Array
     return monomials(x, exponents, limit), slopes * tangents[0]
 
 
+def entry(table: Array, index: Int[Array, " n"]) -> Array:
+    """``table[index]``."""
+
+    def pullback(args: PyTree, cotangent: Array, _: PyTree) -> Array:
+        return add_into(jnp.zeros_like(args[0]), args[1], lambda rows: rows, cotangent)
+
+    like = jax.ShapeDtypeStruct((len(index), *table.shape[1:]), table.dtype)
+    return with_pullback(take, pullback, like, table, index)
+
+
 def polynomial(
     table: Float[Array, "entries terms"], index: Int[Array, " n"], x: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """``sum_m table[index, m] x^m``."""
     if table.shape[1] == 1:
-        return take(table[:, 0], index)
+        return entry(table[:, 0], index)
     return with_pullback(_horner, _horner_pullback, x, table, index, x)
 
 
@@ -102,7 +114,7 @@ def product(
 
         def back(level: int, index: Array, vectors: Array, total: Any, cotangent: Array) -> PyTree:
             if total is not None:
-                total = _add_into(total, index, vectors[..., None] * cotangent[:, None])
+                total = add_into(total, index, _outer, (vectors, cotangent))
             return total, _multiply(turned[level], index, cotangent.T)
 
         def body(totals: PyTree, cotangent: Array, block: PyTree) -> PyTree:
@@ -125,12 +137,18 @@ def product(
     return with_pullback(forward, pullback, like, tables, indices, shared, rows)
 
 
+def _outer(rows: tuple[Array, Array]) -> Array:
+    return rows[0][..., None] * rows[1][:, None]
+
+
 def _if_far(function: Callable[..., PyTree], i: Array, j: Array, x: PyTree) -> PyTree:
     """``function(i, j, x)`` if some ``j`` is above zero, and else ``x``.
 
     Unlike a cond, an idle loop copies nothing. Adding its counter, which is zero, keeps the
     compiler from lifting the look-ups out of it.
     """
+    if accelerated():
+        return function(i, j, x)
     count = jnp.minimum(largest(j), 1)
     return lax.fori_loop(jnp.int32(0), count, lambda zero, x: function(i + zero, j + zero, x), x)
 
@@ -139,20 +157,11 @@ def take(table: Array, index: Array) -> Array:
     """``table[index]`` for indices known to be in range."""
     rest = tuple(range(1, table.ndim))
     numbers = lax.GatherDimensionNumbers(rest, (0,), (0,))
-    return lax.gather(table, index[:, None], numbers, (1, *table.shape[1:]), mode=_IN_RANGE)
-
-
-_IN_RANGE = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+    return lax.gather(table, index[:, None], numbers, (1, *table.shape[1:]), mode=IN_RANGE)
 
 
 def _column(table: Array, index: Array, j: int) -> Array:
     return take(lax.index_in_dim(table, j, 1, keepdims=False), index)
-
-
-def _add_into(table: Array, index: Array, rows: Array) -> Array:
-    """``table.at[index].add(rows)`` for indices known to be in range."""
-    numbers = lax.ScatterDimensionNumbers(tuple(range(1, table.ndim)), (0,), (0,))
-    return lax.scatter_add(table, index[:, None], rows, numbers, mode=_IN_RANGE)
 
 
 def _horner(table: Array, index: Array, x: Array, slope: bool = False) -> Array:
@@ -174,7 +183,7 @@ def _horner(table: Array, index: Array, x: Array, slope: bool = False) -> Array:
         return result, None
 
     lows = jnp.arange(0, terms, terms // parts, dtype=np.int32)
-    return lax.scan(extend, jnp.zeros_like(x), lows, reverse=True)[0]
+    return lax.scan(extend, jnp.zeros_like(x), lows, reverse=True, unroll=accelerated())[0]
 
 
 def _horner_pullback(args: PyTree, cotangent: Array, wanted: PyTree) -> list[Array]:
@@ -183,9 +192,11 @@ def _horner_pullback(args: PyTree, cotangent: Array, wanted: PyTree) -> list[Arr
     result = []
     if wanted[0]:
 
+        def powers(rows: tuple[Array, Array]) -> Array:
+            return monomials(rows[0][:, None], np.arange(terms), terms) * rows[1][:, None]
+
         def add(total: Array, cotangent: Array, block: PyTree) -> tuple[Array, None]:
-            powers = monomials(block[1][:, None], np.arange(terms), terms)
-            return _add_into(total, block[0], powers * cotangent[:, None]), None
+            return add_into(total, block[0], powers, (block[1], cotangent)), None
 
         result.append(over_blocks(add, jnp.zeros_like(table), cotangent, (index, x), terms)[0])
     if wanted[2]:

@@ -1,10 +1,7 @@
 """A loop of a length unknown when tracing, differentiable in every mode."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -12,72 +9,69 @@ from jaxtyping import Array, PyTree
 
 from mdjax._rules import largest, with_pullback
 
-# States kept at a time in the reverse pass. Longer loops are replayed once per window.
-_WINDOW = 32
+# Notes kept at a time in the reverse pass. Longer loops are replayed once per window.
+_WINDOW = 24
 
 
 def repeat(
-    step: Callable[[PyTree, PyTree], PyTree],
+    step: Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree, PyTree]],
+    back: Callable[[PyTree, PyTree], PyTree],
     count: Array,
     state: PyTree,
-    constants: PyTree,
-    finish: Callable[[PyTree, PyTree], PyTree],
-    extras: PyTree,
-) -> PyTree:
-    """``finish(state, extras)``, after ``state = step(state, constants)`` ``count`` times.
+    aside: PyTree,
+    constants: PyTree = (),
+) -> tuple[PyTree, PyTree]:
+    """``state, aside, note = step(state, aside, constants)``, ``count`` times.
 
-    The reverse pass runs the loop again, so a gradient that needs nothing but ``finish`` after
-    the loop is spared the forward pass. The state and the result hold float arrays only, and
-    neither function may close over tracers. Under ``vmap`` the loop runs to the largest count of
-    the batch, so a step past the end must do no harm.
+    Only ``state`` has a derivative: ``back(note, cotangent)`` takes its cotangent back over one
+    step. Both it and ``aside`` hold float arrays only, and neither function may close over
+    tracers. Under ``vmap`` the loop runs to the largest count of the batch, so a step past the
+    end must do no harm.
     """
-    step, finish = jax.jit(step), jax.jit(finish)
 
-    def run(count: Array, state: PyTree, constants: PyTree, extras: PyTree) -> PyTree:
-        return finish(lax.fori_loop(0, count, lambda _, s: step(s, constants), state), extras)
+    def run(count: Array, state: PyTree, aside: PyTree, constants: PyTree) -> PyTree:
+        return lax.fori_loop(0, count, lambda _, s: step(*s, constants)[:2], (state, aside))
 
     def pullback(args: PyTree, cotangent: PyTree, wanted: PyTree) -> PyTree:
-        count, first, constants, extras = args
-        size = jnp.int32(_WINDOW)
-        windows = lax.div(jnp.maximum(count - 1, 0), size) + 1
+        count, state, aside, constants = args
 
-        def record(i: Array, carry: PyTree) -> PyTree:
-            state, saved = carry
-            saved = jax.tree.map(
-                lambda s, x: lax.dynamic_update_index_in_dim(s, x, lax.rem(i, size), 0),
-                saved,
-                state,
-            )
-            return step(state, constants), saved
+        def window(carry: PyTree) -> PyTree:
+            end, notes, cotangent = carry
 
-        def window(done: Array, carry: PyTree) -> PyTree:
-            saved, ending, total = carry
-            begin = (windows - 1 - done) * size
-            end = jnp.minimum(begin + size, count)
-            last, saved = lax.fori_loop(jnp.int32(0), end, record, (first, saved))
-            found = _pull(finish, last, extras, wanted[3], cotangent)
-            for_state, for_extras = jax.tree.map(partial(lax.select, done == 0), found, ending)
+            # Slots count back from the end, and the earlier steps all fall on the last of them.
+            def record(carry: PyTree) -> PyTree:
+                left, now, notes = carry
+                *now, note = step(*now, constants)
+                return (
+                    left - 1,
+                    tuple(now),
+                    jax.tree.map(lambda s, x: _put(s, x, left), notes, note),
+                )
 
-            def back(i: Array, carry: PyTree) -> PyTree:
-                slot = end - begin - 1 - i
-                state = jax.tree.map(lambda s: lax.dynamic_index_in_dim(s, slot, 0, False), saved)
-                for_state, extra = _pull(step, state, constants, wanted[2], carry[0])
-                return for_state, jax.tree.map(jnp.add, carry[1], extra)
+            def undo(i: Array, cotangent: PyTree) -> PyTree:
+                return back(jax.tree.map(lambda s: _get(s, i), notes), cotangent)
 
-            for_state, total = lax.fori_loop(jnp.int32(0), end - begin, back, (for_state, total))
-            return saved, (for_state, for_extras), total
+            start = end - 1, (state, aside), notes
+            notes = lax.while_loop(lambda carry: carry[0] >= 0, record, start)[2]
+            cotangent = lax.fori_loop(jnp.int32(0), jnp.minimum(end, _WINDOW), undo, cotangent)
+            return end - _WINDOW, notes, cotangent
 
-        saved = jax.tree.map(lambda x: jnp.zeros((_WINDOW, *x.shape), x.dtype), first)
-        moving = (first, eqx.filter(extras, wanted[3])), eqx.filter(constants, wanted[2])
-        start = saved, *jax.tree.map(jnp.zeros_like, moving)
-        _, (for_state, for_extras), total = lax.fori_loop(jnp.int32(0), windows, window, start)
-        return eqx.filter(for_state, wanted[1]), total, for_extras
+        note = jax.eval_shape(step, state, aside, constants)[2]
+        notes = jax.tree.map(lambda x: lax.empty((_WINDOW + 1, *x.shape), x.dtype), note)
+        found = lax.while_loop(lambda carry: carry[0] > 0, window, (count, notes, cotangent[0]))[2]
+        flags = jax.tree.leaves(wanted[1])
+        return [x for x, flag in zip(jax.tree.leaves(found), flags, strict=True) if flag]
 
-    like = jax.eval_shape(finish, state, extras)
-    return with_pullback(run, pullback, like, largest(count), state, constants, extras)
+    aside, constants = lax.stop_gradient((aside, constants))
+    state, aside = with_pullback(
+        run, pullback, (state, aside), largest(count), state, aside, constants
+    )
+    return state, lax.stop_gradient(aside)
 
 
-def _pull(function: Callable, state: PyTree, rest: PyTree, wanted: PyTree, cotangent: Any) -> Any:
-    """The cotangents of the state, and of the wanted parts of the other argument."""
-    moving, still = eqx.partition(rest, wanted)
-    return jax.vjp(lambda s, m: function(s, eqx.combine(m, still)), state, moving)[1](cotangent)
+def _put(notes: Array, note: Array, slot: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(notes, note, slot, 0, allow_negative_indices=False)
+
+
+def _get(notes: Array, slot: Array) -> Array:
+    return lax.dynamic_index_in_dim(notes, slot, 0, False, allow_negative_indices=False)

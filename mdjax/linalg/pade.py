@@ -4,6 +4,7 @@ The approximant is that of Higham (2005), "The scaling and squaring method for t
 exponential revisited".
 """
 
+from functools import partial
 from math import comb, perm
 from typing import Any
 
@@ -80,8 +81,7 @@ def _expm(A: Float[Array, "p p"]) -> Float[Array, "p p"]:
     step = _pade_less_identity(A)
     excess = jnp.diagonal(step)
     start = (_off_diagonal(step), 1 + excess, excess)
-    state = start, squarings.astype(A.dtype)
-    rest, diagonal = repeat(_advance, squarings, state, (), lambda state, _: state[0][:2], ())
+    (rest, diagonal, _), _ = repeat(_advance, _retreat, squarings, start, squarings.astype(A.dtype))
     result = rest + jnp.diag(diagonal)
     overflowed = jnp.abs(result) >= jnp.finfo(A.dtype).max
     result = jnp.where(overflowed, jnp.where(result > 0, jnp.inf, -jnp.inf), result)
@@ -95,12 +95,19 @@ def _squarings(A: Float[Array, "p p"]) -> Array:
     return jnp.maximum(jnp.ceil(log_norm) - _LOG2_STEP_NORM, 0).astype(jnp.int32)
 
 
-def _advance(state: tuple[_Parts, Array], _: Any) -> tuple[_Parts, Array]:
-    """Square if any squarings are left: a batch runs for as long as its largest matrix needs."""
-    parts, left = state
+def _advance(parts: _Parts, left: Array, _: Any) -> tuple[_Parts, Array, Any]:
+    return _square_if(left > 0, parts), left - 1, (parts, left)
+
+
+def _retreat(note: tuple[_Parts, Array], cotangent: _Parts) -> _Parts:
+    return jax.vjp(partial(_square_if, note[1] > 0), note[0])[1](cotangent)[0]
+
+
+def _square_if(due: Array, parts: _Parts) -> _Parts:
+    """A batch runs for as long as its largest matrix needs, so the others must stand still."""
     # A finished matrix is not squared even in passing, lest an overflow reach the gradient.
-    squared = _square(jax.tree.map(lambda part: jnp.where(left > 0, part, 0), parts))
-    return jax.tree.map(lambda new, old: jnp.where(left > 0, new, old), squared, parts), left - 1
+    squared = _square(jax.tree.map(lambda part: jnp.where(due, part, 0), parts))
+    return jax.tree.map(lambda new, old: jnp.where(due, new, old), squared, parts)
 
 
 def _square(parts: _Parts) -> _Parts:

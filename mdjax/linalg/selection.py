@@ -20,28 +20,29 @@ def map_selected(
     effort: Int[Array, " n"],
     shared: PyTree,
     rows: PyTree,
-    chunk: int,
+    chunk: Callable[[], int],
     dtype: Any,
 ) -> Float[Array, " n"]:
     """``function(shared, rows)`` on the rows of positive effort and zero elsewhere, in chunks.
 
-    The cost follows the number of those rows, and is next to nothing if there are none. A chunk
-    takes as long as its hardest row, so rows of like effort go together.
+    The cost follows the number of those rows. A chunk takes as long as its hardest row, so rows of
+    like effort go together. ``chunk()`` gives its size, once the platform is known.
     """
     n = len(effort)
-    spare = jnp.full(-(-n // chunk) * chunk, n, jnp.int32)
-    chunks = largest(-(-jnp.sum(effort > 0, dtype=jnp.int32) // chunk))
-    order = lax.cond(chunks > 0, _positions, lambda _, spare: spare, effort, spare)
+    plan = largest(jnp.sum(effort > 0, dtype=jnp.int32)), _positions(effort)
 
     def over_chunks(body: Callable[..., PyTree], plan: tuple, rows: PyTree, start: Any) -> Any:
+        size = chunk()
+        order = jnp.pad(plan[1], (0, -n % size), constant_values=n)
+
         def visit(i: Array, result: PyTree) -> PyTree:
-            index = lax.dynamic_slice_in_dim(plan[1], i * chunk, chunk)
+            index = lax.dynamic_slice_in_dim(order, i * size, size)
             # Spare places repeat the chunk's first row, and their results are dropped.
             source = jnp.where(index < n, index, index[0])
             taken = jax.tree.map(lambda x: jnp.take(x, source, axis=0, mode="clip"), rows)
             return body(index, taken, result)
 
-        return lax.fori_loop(jnp.int32(0), plan[0], visit, start)
+        return lax.fori_loop(jnp.int32(0), -(-plan[0] // size), visit, start)
 
     def run(plan: tuple, shared: PyTree, rows: PyTree) -> Array:
         def body(index: Array, taken: PyTree, result: Array) -> Array:
@@ -65,16 +66,16 @@ def map_selected(
         return over_chunks(body, plan, rows, zeros)
 
     like = jax.ShapeDtypeStruct((n,), dtype)
-    return with_pullback(run, pullback, like, (chunks, order), shared, rows)
+    return with_pullback(run, pullback, like, plan, shared, rows)
 
 
-def _positions(effort: Int[Array, " n"], spare: Int[Array, " size"]) -> Array:
-    """The indices of the selected rows, roughly in order of effort, written over ``spare``."""
+def _positions(effort: Int[Array, " n"]) -> Int[Array, " n"]:
+    """The indices of the selected rows, roughly in order of effort, and then ``n`` to fill up."""
     n, selected = len(effort), effort > 0
     least = jnp.min(effort, where=selected, initial=jnp.iinfo(effort.dtype).max)
     # Counting off a few classes is much quicker than sorting.
     classes = lax.div((effort - least) * _CLASSES, jnp.maximum(effort.max() - least, 0) + 1)
     member = selected & (classes == np.arange(_CLASSES, dtype=np.int32)[:, None])
     counts = jnp.cumsum(member.ravel(), dtype=jnp.int32).reshape(member.shape)
-    place = jnp.where(selected, jnp.where(member, counts, 0).max(0) - 1, len(spare))
-    return spare.at[place].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
+    place = jnp.where(selected, jnp.where(member, counts, 0).max(0) - 1, n)
+    return jnp.full(n, n, jnp.int32).at[place].set(jnp.arange(n, dtype=jnp.int32), mode="drop")

@@ -7,20 +7,19 @@ the divided rows, which is why repairing a logarithm changes no gradient.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from mdjax._arrays import dot, einsum, safe_log
+from mdjax._arrays import dot, safe_log
 from mdjax.linalg.binary import exponent, two_to
-from mdjax.linalg.lookup import monomials
 from mdjax.linalg.loops import repeat
-from mdjax.linalg.step import Step, split
-from mdjax.linalg.table import Clock
+from mdjax.linalg.step import Clock, Step, split
 
 
 class Laws(NamedTuple):
@@ -35,15 +34,22 @@ def log_paths(alpha: Array, steps: list[list[Step]], clocks: list[list[Clock]]) 
     n, p = clocks[0][0][0].shape[0], alpha.shape[-1]
     alpha = jnp.broadcast_to(alpha, (n, p)).T
     if len(steps) == 1:
-        return _follow(alpha, steps[0], clocks[0], _end_path)
-    every_phase = jnp.repeat(jnp.eye(p, dtype=alpha.dtype), n, axis=1)
+        log_mass, rest = _follow(alpha, steps[0], clocks[0])
+        return _read(log_mass, rest[0])
     log_scale = jnp.zeros_like(alpha)
     for branch, times in zip(steps, clocks, strict=True):
-        tiled = [(jnp.tile(t, p), None if c is None else jnp.tile(c, p)) for t, c in times]
-        log_mass, law = _follow(every_phase, branch, tiled, _end_stage)
-        alpha, log_scale = alpha * law.reshape(p, n), log_scale + log_mass.reshape(p, n)
-    shift, weighted = _weigh(alpha, log_scale)
+        log_mass, law = from_starts(jnp.eye(p, dtype=alpha.dtype), branch, times)
+        alpha, log_scale = alpha * law, log_scale + log_mass
+    shift, weighted = weigh(alpha, log_scale)
     return _read(shift, weighted.sum(0))
+
+
+def from_starts(starts: Float[Array, "s p"], steps: list[Step], clocks: list[Clock]) -> Laws:
+    """One branch from each of some starts, as logarithms and factors of shape ``(s, n)``."""
+    s, n = len(starts), len(clocks[0][0])
+    tiled = [(jnp.tile(t, s), None if c is None else jnp.tile(c, s)) for t, c in clocks]
+    log_mass, law = _normalise(*_follow(jnp.repeat(starts.T, n, axis=1), steps, tiled))
+    return Laws(log_mass.reshape(s, n), law.reshape(s, n))
 
 
 def effort(steps: list[list[Step]], clocks: list[list[Clock]]) -> Int[Array, " n"]:
@@ -73,7 +79,7 @@ def _ceiling(dtype: np.dtype) -> float:
     return float(np.log(jnp.finfo(dtype).max)) / 5
 
 
-def _weigh(law: Array, log_weights: Array) -> tuple[Array, Array]:
+def weigh(law: Array, log_weights: Array) -> tuple[Array, Array]:
     """``law * exp(log_weights)`` as a shift and a rest, scaled to the phases in use."""
     fixed = lax.stop_gradient(log_weights)
     shift = jnp.max(jnp.where(law > 0, fixed, -jnp.inf), 0)
@@ -82,125 +88,133 @@ def _weigh(law: Array, log_weights: Array) -> tuple[Array, Array]:
     return shift, law * jnp.exp(jnp.where(excess > _ceiling(law.dtype), 0, excess))
 
 
-def _normalise(log_mass: Array, vectors: Array) -> Laws:
+def _normalise(log_mass: Array | float, vectors: Array) -> Laws:
     total = lax.stop_gradient(vectors.sum(0))
     total = jnp.where(total > 0, total, 1)
     return Laws(jnp.maximum(log_mass + jnp.log(total), _floor(total.dtype)), vectors / total)
 
 
-def _multiply(laws: Laws, power: Laws) -> Laws:
-    """Move each law by a power of the step, whose column ``i`` is the law from phase ``i``.
+def _follow(law: Array, steps: list[Step], clocks: list[Clock]) -> Laws:
+    """Carry starting laws through a series of stages. The result is not divided by its sums."""
+    log_mass: Array | float = 0.0
+    for step, (time, choice) in zip(steps, clocks, strict=True):
+        law = jnp.pad(law, ((0, len(step.matrix) - len(law)), (0, 0)))
+        log_whole, law = _whole_steps(law, step, lax.stop_gradient(time))
+        log_rest, law = _rest_of_step(law, step, split(time, step.length)[1], choice)
+        log_mass += log_whole + log_rest
+    return Laws(jnp.asarray(log_mass), law)
 
-    The laws are scaled by powers of two, which costs a row no exponential and no division. They
-    are left with sums near one.
+
+def _whole_steps(law: Array, step: Step, time: Array) -> Laws:
+    """Each law after the whole steps of its time.
+
+    The power of the step goes along as the first ``p`` columns, the laws from each phase. One
+    product then both squares it and moves the rows whose bit is set.
     """
-    log_mass, law = lax.stop_gradient((power.log_mass, laws.law))
-    top = log_mass.max()
-    bits = (log_mass - top) / math.log(2)
+    p = len(law)
+    log_mass, laws = _normalise(0.0, jnp.concatenate([step.matrix.T, law], 1))
+    lost = jnp.pad(step.absorbed, (0, len(time)), constant_values=1)
+    log_mass = jnp.where(lost < 0.5, jnp.log1p(-lost), log_mass)
+    count, aside = _bits(time.max(), step.length), (log_mass, step.length)
+    advance = _MORTAL if step.series.shape[1] == 1 else _LASTING
+    laws, (log_mass, _) = repeat(advance, _undo_bit, count, laws, aside, jnp.pad(time, (p, 0)))
+    return Laws(log_mass[p:], laws[:, p:])
+
+
+def _next_bit(laws: Array, aside: PyTree, time: Array, mortal: bool) -> PyTree:
+    """Move the laws whose bit is set. With ``mortal``, a phase may be left for certain."""
+    (log_mass, span), p = aside, len(laws)
+    fixed, scales = lax.stop_gradient(laws), log_mass[:p, None]
+    change = jnp.expm1(scales)
+    if mortal:
+        # A phase that nothing survives from has the lowest scale, so that it never sets a shift.
+        alive = fixed[:, :p].sum(0)[:, None] > 0
+        scales = jnp.where(alive, scales, jnp.where(alive, scales, 0).min())
+        change = jnp.where(alive, change, -1)
+
+    # In a long series both a law and its scale are tiny, so the shift is that of their product.
+    bits, used = scales / math.log(2), fixed > 0
     whole = jnp.round(bits)
-    shift = _highest(whole[:, None], law)
-    gap = whole[:, None] - shift
-    # In a long series both factors are tiny, and their product would underflow if left so.
-    size = _highest(gap + exponent(law), law)
-    # An unused phase has only a derivative to scale. The second test lets that reach twice as far
-    # where the factor is large because the phases in use are tiny, as in a long series.
-    beyond = (law <= 0) & (jnp.maximum(gap, (gap - size) / 2) > _ceiling(law.dtype) / math.log(2))
-    weighted = laws.law * two_to(jnp.where(beyond, 0, gap - size))
-    log_mass = jnp.maximum(laws.log_mass + top + (shift + size) * math.log(2), _floor(law.dtype))
-    return Laws(log_mass, dot(power.law * jnp.exp2(bits - whole), weighted))
+    shift = jnp.where(used, whole + exponent(fixed), 2 * _floor(span.dtype)).max(0)
+    # An unused phase has only a derivative to scale, as far as that is safe.
+    beyond = ~used & (whole - shift > 2 * _ceiling(span.dtype) / math.log(2))
+    factor = two_to(jnp.where(beyond, 0, whole - shift)) * jnp.exp2(bits - whole)
+    moved = dot(laws[:, :p], laws * factor)
+    total = lax.stop_gradient(moved).sum(0)
+    some, total = total > 0, jnp.where(total > 0, total, 1)
 
-
-def _highest(values: Array, law: Array) -> Array:
-    """The largest of the values over the phases in use, or zero if there are none."""
-    highest = jnp.max(jnp.where(law > 0, values, -jnp.inf), 0)
-    return jnp.where(highest > -jnp.inf, highest, 0)
-
-
-def _square(power: Laws) -> Laws:
-    squared = _normalise(*_multiply(power, power))
     # While most survive, what is lost is a sum of small terms of one sign. Taking the logarithm
     # from it keeps a slow leak alive beside fast rates.
-    log_mass, law = lax.stop_gradient(power)
-    lost = jnp.sum(law * jnp.expm1(log_mass)[:, None], 0)
-    exact = (lost > -0.5) & (law.sum(0) > 0)
-    log_mass = jnp.where(exact, log_mass + jnp.log1p(lost), lax.stop_gradient(squared.log_mass))
-    return Laws(_bury(log_mass, squared.law), squared.law)
+    lost = jnp.sum(fixed * change, 0)
+    near = some & (lost > -0.5)
+    kept = jnp.where(near, jnp.log1p(lost), shift * math.log(2) + jnp.log(total))
+    spans = jnp.floor(time / span)
+    odd = (spans - 2 * jnp.floor(spans / 2) == 1) | (jnp.arange(len(time)) < p)
+    log_mass = jnp.where(odd, jnp.maximum(log_mass + kept, _floor(span.dtype)), log_mass)
+    note = jnp.stack([laws, jnp.where(odd, factor / total, -1)])
+    return jnp.where(odd, moved / total, laws), (log_mass, 2 * span), note
 
 
-def _bury(log_mass: Array, law: Array) -> Array:
-    """Give phases that nothing survives from the lowest scale, so that they never set a shift."""
-    alive = law.sum(0) > 0
-    return jnp.where(alive, log_mass, jnp.min(jnp.where(alive, log_mass, 0)))
+_MORTAL, _LASTING = (jax.jit(partial(_next_bit, mortal=flag)) for flag in (True, False))
 
 
-def _next_bit(state: tuple[Laws, Laws, Array], time: Array) -> tuple[Laws, Laws, Array]:
-    laws, power, span = state
-    spans = jnp.floor(lax.stop_gradient(time / span))
-    odd = spans - 2 * jnp.floor(spans / 2) == 1
-    moved = _multiply(laws, power)
-    laws = Laws(jnp.where(odd, moved.log_mass, laws.log_mass), jnp.where(odd, moved.law, laws.law))
-    return laws, _square(power), 2 * lax.stop_gradient(span)
+def _undo_bit(note: Array, cotangent: Array) -> Array:
+    """Given its factors, a step is a plain product. Those of a column that stood still are -1."""
+    (laws, factor), p = note, len(cotangent)
+    for_power = dot(cotangent, (laws * jnp.maximum(factor, 0)).T)
+    for_laws = jnp.where(factor < 0, cotangent, dot(laws[:, :p].T, cotangent) * factor)
+    return for_laws + jnp.pad(for_power, ((0, 0), (0, laws.shape[1] - p)))
 
 
-def _fraction(terms: Float[Array, "m c n"], fraction: Array) -> tuple[Array, Array]:
-    """``exp(-r) sum_m r^m terms[m]`` as a logarithm and a rest.
+def _rest_of_step(law: Array, step: Step, fraction: Array, choice: Array | None) -> Laws:
+    """``exp(-r) sum_m r^m law @ series[m]``, for the fraction ``r`` of a step.
 
     Early in a long series of phases the first terms vanish, and the leading power of ``r`` is
     taken out before it can underflow.
     """
-    count = len(terms)
-    orders = np.arange(count, dtype=np.int32)[:, None]
-    lead = jnp.min(jnp.where(terms.max(1) > 0, orders, count), 0) % count
-    log_fraction = jnp.log(jnp.where(fraction > 0, fraction, 1))
-    ceiling = _ceiling(terms.dtype)
-    lead = jnp.where(lead * log_fraction < -ceiling, lead, 0)
-    relative = orders - lead
-    early = monomials(1 / lax.stop_gradient(fraction)[None], -relative, count)
-    early = jnp.minimum(early, math.exp(ceiling))
-    weights = jnp.where(relative < 0, early, monomials(fraction[None], relative, count))
-    log_lead = lead * jnp.log(jnp.where(lead > 0, fraction, 1))
-    return log_lead - fraction, jnp.sum(terms * weights[:, None], 0)
+    choices, count, p, c = step.series.shape
+    series, log_size = step.series.transpose(1, 3, 0, 2).reshape(count * c, -1), step.log_size[0]
+    if choice is not None:
+        chosen = choice == jnp.arange(choices, dtype=choice.dtype)[:, None]
+        law = jnp.where(chosen[:, None], law, 0).reshape(choices * p, -1)
+        log_size = jnp.where(chosen, step.log_size[:, None], 0).sum(0)
+    terms = dot(series[:, : len(law)], law).reshape(count, c, -1)
+    if count == 1:
+        return Laws(log_size, terms[0])
+    orders = lax.broadcasted_iota(law.dtype, (count, 1), 0)
+    lead = jnp.min(jnp.where(terms > 0, orders[..., None], count), (0, 1))
+    log_lead = lead * jnp.log(jnp.where(fraction > 0, fraction, 1))
+    taken = (lead < count) & (log_lead < -_ceiling(law.dtype))
+    weights = _power(fraction, orders - jnp.where(taken, lead, 0))
+    total = _down_columns(terms * weights[:, None])
+    return Laws(log_size + jnp.where(taken, log_lead, 0) - fraction, total)
 
 
-def _follow(
-    law: Array, steps: list[Step], clocks: list[Clock], last: Callable[[PyTree, PyTree], Any]
-) -> Any:
-    """Carry starting laws through a series of stages, of which ``last`` ends the last."""
-    laws: Any = Laws(jnp.zeros_like(clocks[0][0]), law)
-    for index, (step, (time, choice)) in enumerate(zip(steps, clocks, strict=True), 1):
-        law = jnp.pad(laws.law, ((0, len(step.matrix) - len(laws.law)), (0, 0)))
-        bits = _bits(lax.stop_gradient(time).max(), step.length)
-        state = Laws(jnp.zeros_like(time), law), _first_power(step), step.length
-        finish = last if index == len(steps) else _end_stage
-        ending = laws.log_mass, step.series, step.log_size, split(time, step.length)[1], choice
-        laws = repeat(_next_bit, bits, state, lax.stop_gradient(time), finish, ending)
-    return laws
+@jax.custom_jvp
+def _power(x: Array, orders: Array) -> Array:
+    """``x ** orders`` for ``x`` below one, with exact derivatives at zero.
+
+    A negative order only scales the derivative in a zero term, so it stops at the ceiling.
+    """
+    return jnp.exp(jnp.where(orders == 0, 0, jnp.minimum(orders * jnp.log(x), _ceiling(x.dtype))))
 
 
-def _first_power(step: Step) -> Laws:
-    log_mass, law = _normalise(jnp.zeros_like(step.absorbed), step.matrix.T)
-    log_mass = jnp.where(step.absorbed < 0.5, jnp.log1p(-step.absorbed), log_mass)
-    return Laws(lax.stop_gradient(_bury(log_mass, law)), law)
+@_power.defjvp
+def _power_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    x, orders = primals
+    return _power(x, orders), jnp.maximum(orders, 0) * _power(x, orders - 1) * _spread(
+        tangents[0], len(orders)
+    )
 
 
-def _end_stage(state: tuple[Laws, Laws, Array], ending: PyTree) -> Laws:
-    """After the whole steps of a stage, the rest of its time and its end."""
-    before, series, log_size, fraction, choice = ending
-    log_mass, law = _normalise(lax.stop_gradient(state[0].log_mass), state[0].law)
-    if choice is None:
-        terms, log_size = einsum("mic,in->mcn", series[0], law), log_size[0]
-    else:
-        chosen = choice == np.arange(len(series))[:, None, None]
-        terms = einsum("amic,ain->mcn", series, jnp.where(chosen, law, 0))
-        log_size = log_size[choice]
-    log_rest, vectors = (0.0, terms[0]) if len(terms) == 1 else _fraction(terms, fraction)
-    log_norm, law = _normalise(log_mass, vectors)
-    return Laws(before + log_norm + log_size + log_rest, law)
+def _spread(x: Array, count: int) -> Array:
+    """``x`` in so many rows. As a product with ones, it has a quick reverse pass."""
+    return dot(jnp.ones((count, 1), x.dtype), x[None])
 
 
-def _end_path(state: tuple[Laws, Laws, Array], ending: PyTree) -> Array:
-    log_mass, law = _end_stage(state, ending)
-    return _read(log_mass, law[0])
+def _down_columns(x: Array) -> Array:
+    """A product with ones is quicker than a sum."""
+    return dot(jnp.ones(len(x), x.dtype), x.reshape(len(x), -1)).reshape(x.shape[1:])
 
 
 def _read(log_mass: Array, rest: Array) -> Array:

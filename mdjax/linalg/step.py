@@ -8,6 +8,7 @@ The back end supplies ``E``. The series for the fraction ``r`` and the powers of
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,10 +20,14 @@ from jaxtyping import Array, Float
 from mdjax._arrays import dot, einsum, with_value
 from mdjax.linalg.binary import power_of_two
 from mdjax.linalg.chain import Chain, reachable
+from mdjax.linalg.layout import by_platform
 from mdjax.linalg.pade import pade_step
 
 _STACK = 32
 _RUNGE_KUTTA_STEPS = 256
+
+
+Clock = tuple[Array, Array | None]  # a stage's time and choice, for each row
 
 
 class Step(NamedTuple):
@@ -93,14 +98,26 @@ def powers(
     matrix: Float[Array, "p p"], count: int, start: Float[Array, "s p"] | None = None
 ) -> tuple[Float[Array, "count s p"], Float[Array, "s p"]]:
     """``start`` times the powers below ``count``, and times the power ``count`` itself."""
-    start = jnp.eye(len(matrix), dtype=matrix.dtype) if start is None else start
-    last, stack = lax.scan(lambda power, _: (_small_dot(power, matrix), power), start, length=count)
-    return stack, last
+    return by_platform(partial(_powers, count), matrix, start)
+
+
+def _powers(count: int, accelerated: bool, matrix: Array, start: Array | None) -> tuple:
+    """A CPU takes them one by one, in a loop that compiles as one. An accelerator doubles."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    if not accelerated:
+        first = identity if start is None else start
+        return lax.scan(lambda x, _: (_small_dot(x, matrix), x), first, length=count)[::-1]
+    stack = matrix[None]
+    while len(stack) < count:
+        stack = jnp.concatenate([stack, _small_dot(stack[: count - len(stack)], stack[-1])])
+    stack = jnp.concatenate([identity[None], stack])
+    stack = stack if start is None else _small_dot(start, stack)
+    return stack[:-1], stack[-1]
 
 
 def _small_dot(a: Array, b: Array) -> Array:
-    """``a @ b``. Spelt out for small matrices, so that a whole loop of them compiles as one."""
-    return jnp.sum(a[:, :, None] * b, 1) if len(b) <= 12 else dot(a, b)
+    """``a @ b``. Spelt out for small matrices, it fuses with what is around it."""
+    return jnp.sum(a[..., None] * b[..., None, :, :], -2) if b.shape[-1] <= 12 else dot(a, b)
 
 
 def _series_weights(p: int, dtype: np.dtype) -> np.ndarray:

@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float
 from mdjax._arrays import dot, with_value
 from mdjax._rules import largest
 from mdjax.linalg import lookup
-from mdjax.linalg.step import Step, powers, split
+from mdjax.linalg.layout import by_platform
+from mdjax.linalg.step import Clock, Step, powers, split
 
-Clock = tuple[Array, Array | None]  # a stage's time and choice, for each row
 Read = tuple[Array, Bool[Array, " n"]]  # what each row read, and whether it lay within the table
 
 # The most numbers in one table.
@@ -82,7 +82,7 @@ def _from_each_phase(step: Step, time: Array, choice: Array | None, vector: Arra
         table = _whole_steps(identity, step.matrix, step.series.reshape(-1, p).T, entries)
         index, _, inside = _locate(step, time, entries)
         index = index if choice is None else index * choices + choice
-        return lookup.take(table.swapaxes(1, 2).reshape(-1, p), index), inside
+        return lookup.entry(table.swapaxes(1, 2).reshape(-1, p), index), inside
 
     entries = _entries(len(time) // 128, p * p, time.dtype)
     index, fraction, inside = _locate(step, time, entries**2)
@@ -94,8 +94,14 @@ def _from_each_phase(step: Step, time: Array, choice: Array | None, vector: Arra
 
     near = tabulate(step.matrix)
     stride = _repaired(dot(near[-1].T, step.matrix), near, step)
-    unused = jnp.broadcast_to(identity, near.shape)
-    far = lax.cond(largest(strides) > 0, tabulate, lambda _: unused, stride)
+
+    def if_used(accelerated: bool, stride: Array, used: Array) -> Array:
+        unused = jnp.broadcast_to(identity, near.shape)
+        return (
+            tabulate(stride) if accelerated else lax.cond(used, tabulate, lambda _: unused, stride)
+        )
+
+    far = by_platform(if_used, stride, largest(strides) > 0)
     levels = (near, index & (entries - 1)), (far, strides)
     rows, width = (fraction, choice, vector), max(terms, choices * p * c)
     return lookup.product(*levels, _within_step, step.series, rows, width), inside

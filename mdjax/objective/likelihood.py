@@ -15,13 +15,13 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from mdjax._arrays import as_float, compiled, with_value
 from mdjax.data import Observations, observe
 from mdjax.data.keywords import RowKeywords, takes_rows
+from mdjax.linalg import layout
 from mdjax.linalg.events import Events
+from mdjax.linalg.layout import CHUNK
 from mdjax.models.base.free_parameters import may_have_atom
-from mdjax.models.base.model import AnyModel, Model, check_model
+from mdjax.models.base.model import AnyModel, Model, check_model, phases
 
-# Rows evaluated at a time. This bounds the memory, whatever the number of rows.
-CHUNK = 22_528
-# The same where each row has parameters of its own, and so may need a few dozen matrices.
+# Rows evaluated at a time where each has parameters of its own, and may need dozens of matrices.
 _OWN_CHUNK = CHUNK // 8
 
 
@@ -120,6 +120,19 @@ def weighted_sum(model: Model, data: Observations, unseen: Array | None = None) 
     return jnp.sum(data.weights * jnp.where((data.weights == 0) & ~jnp.isfinite(terms), 0, terms))
 
 
+def chunk_rows(accelerated: bool, model: Model, data: Observations) -> int:
+    """The most rows to evaluate at a time, which bounds the memory whatever their number."""
+    if not accelerated:
+        return CHUNK
+    sizes = phases(model)
+    # One chain from one start has a single polynomial for each row, and others have vectors.
+    plain = len(sizes) == 1 and not any(layer._sets_start for layer in model._layers())
+    width = (
+        36 if plain and data.upper is None else 36 + 8 * sum(sizes) * (1 + (data.upper is not None))
+    )
+    return layout.chunk_rows(accelerated, width * (1 + (data.entry is not None)))
+
+
 def over_chunks(
     function: Callable[[Observations], PyTree], data: Observations, size: int, rows: Any
 ) -> PyTree:
@@ -176,11 +189,19 @@ def _sum_by_row(model: Model, data: Observations) -> Array:
 
 def _sum_in_chunks(rest: Model, arrays: Model, data: Observations) -> Array:
     part = jax.checkpoint(lambda chunk: weighted_sum(eqx.combine(arrays, rest), chunk))
-    return over_chunks(part, data, _even_size(len(data.y)), len(data.y))
+    return _over_all(part, eqx.combine(arrays, rest), data)
 
 
-def _even_size(n: int) -> int:
-    return -(-n // -(-n // CHUNK))
+def _over_all(
+    function: Callable[[Observations], PyTree], model: Model, data: Observations
+) -> PyTree:
+    """`over_chunks`, in even chunks of the size that suits the platform."""
+
+    def total(accelerated: bool) -> PyTree:
+        n, most = len(data.y), chunk_rows(accelerated, model, data)
+        return over_chunks(function, data, -(-n // -(-n // most)), n)
+
+    return layout.by_platform(total)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -203,7 +224,6 @@ def _one_pass_jvp(static: Model, primals: tuple, tangents: tuple) -> tuple[Array
     if not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[2])):
         return jax.jvp(partial(_sum_in_chunks, rest), (arrays, data), dense(tangents[1:]))
     part = jax.value_and_grad(lambda a, chunk: weighted_sum(eqx.combine(a, rest), chunk))
-    n = len(data.y)
-    value, gradient = over_chunks(partial(part, arrays), data, _even_size(n), n)
+    value, gradient = _over_all(partial(part, arrays), eqx.combine(arrays, rest), data)
     products = jax.tree.map(lambda g, t: jnp.sum(g * t), gradient, dense(tangents[1]))
     return value, jax.tree.reduce(jnp.add, products)

@@ -13,9 +13,10 @@ from jaxtyping import Array, PyTree
 
 from mdjax._arrays import compiled, replace
 from mdjax.data import Observations
+from mdjax.linalg.layout import CHUNK, accelerated
 from mdjax.models.base.model import Model
 from mdjax.objective.coordinates import Point, Space, Statistics
-from mdjax.objective.likelihood import CHUNK, over_chunks, weighted_sum
+from mdjax.objective.likelihood import chunk_rows, over_chunks, weighted_sum
 from mdjax.objective.prior import Prior
 from mdjax.objective.programs import Program, as_program, with_derivatives
 from mdjax.parameters.description import Values
@@ -156,6 +157,7 @@ class Problem(eqx.Module):
             size = min(max(len(data.y) // 16, LEAST_CHUNK), CHUNK)
             size = len(data.y) if len(data.y) < 3 * LEAST_CHUNK else size
             size = self.chunk or size
+            size = chunk_rows(True, self.space.template, data) if accelerated() else size
             total = over_chunks(lambda part: local(model, unseen, part), data, size, rows)
             return total if self.mesh is None else lax.psum(total, self.mesh.axis_names)
 

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 import mdjax as md
 from mdjax.linalg.kernel import table_only
-from mdjax.objective.likelihood import CHUNK
+from mdjax.linalg.layout import CHUNK
 
 ERLANG = [1.0, 0, 0], [[-2.0, 2, 0], [0, -2, 2], [0, 0, -2]]
 COXIAN = [0.5, 0, 0.5], [[-3.0, 1, 0], [0, -0.5, 0.25], [0, 0, -1]]
