@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from mdjax._rules import largest
-from mdjax.linalg import diagonal, layout, panels, squaring, table
+from mdjax.linalg import diagonal, layout, own, panels, squaring, table
 from mdjax.linalg.chain import BACKENDS, DIAGONAL, Chain, Stage
 from mdjax.linalg.selection import map_selected
 from mdjax.linalg.step import prepare
@@ -73,8 +73,23 @@ def log_paths(
 
     own_start = jnp.broadcast_shapes(alpha.shape[:-1], matrices) != matrices
     flat = arrange(alpha, 1, own_start), [[flatten(s) for s in branch] for branch in branches]
-    result = (jax.vmap(_log_rows) if outer else _log_rows)(*flat)
+    result = (_log_groups if outer else _log_rows)(*flat)
     return result.reshape([shape[axis] for axis in order]).transpose(np.argsort(order).tolist())
+
+
+@jax.jit
+def _log_groups(alpha: Array, branches: list[list[Stage]]) -> Array:
+    """Many sets of matrices, on the first axis."""
+    if not own.serves(branches):
+        return jax.vmap(_log_rows)(alpha, branches)
+    result, trusted = own.log_paths(alpha, branches)
+    effort, chunk = (~trusted).astype(jnp.int32), partial(layout.squared_rows, len(alpha), 512)
+    rest = map_selected(_each_group, effort, None, (alpha, branches), chunk, alpha.dtype)
+    return jnp.where(trusted, result, rest)
+
+
+def _each_group(_: None, rows: tuple) -> Array:
+    return jax.vmap(_log_rows)(*rows)[:, 0]
 
 
 @jax.jit

@@ -57,7 +57,7 @@ def repeat(
             return end - _WINDOW, notes, cotangent
 
         note = jax.eval_shape(step, state, aside, constants)[2]
-        notes = jax.tree.map(lambda x: lax.empty((_WINDOW + 1, *x.shape), x.dtype), note)
+        notes = jax.tree.map(lambda x: jnp.zeros((_WINDOW + 1, *x.shape), x.dtype), note)
         found = lax.while_loop(lambda carry: carry[0] > 0, window, (count, notes, cotangent[0]))[2]
         flags = jax.tree.leaves(wanted[1])
         return [x for x, flag in zip(jax.tree.leaves(found), flags, strict=True) if flag]

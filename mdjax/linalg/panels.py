@@ -17,7 +17,7 @@ from mdjax._arrays import dot, safe_log
 from mdjax.linalg import lookup, squaring
 from mdjax.linalg.step import Clock, Step
 
-_PANELS, _TERMS = 64, 12
+_PANELS, _TERMS = 48, 12
 # The panels begin no earlier than this share of a step, and span at most this ratio of times.
 _EARLIEST, _SPAN = 2.0**-8, 2.0**48
 
@@ -72,7 +72,8 @@ def _from_starts(
     smooth = finite & (jnp.abs(series[:, -2:]).sum(1) <= tolerance)
 
     inside = wanted & (fixed >= low) & (fixed / low <= ratio)
-    place = jnp.log(jnp.where(inside, time, low) / low) / width
+    # The barrier keeps the compiler from taking the logarithm afresh for each use.
+    place = lax.optimization_barrier(jnp.log(jnp.where(inside, time, low) / low) / width)
     panel = jnp.floor(lax.stop_gradient(place))
     index = panel.astype(jnp.int32) + (0 if choice is None else choice * _PANELS)
     each = index + choices * _PANELS * lax.iota(jnp.int32, len(starts))[:, None]

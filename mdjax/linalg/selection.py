@@ -29,7 +29,8 @@ def map_selected(
     like effort go together. ``chunk()`` gives its size, once the platform is known.
     """
     n = len(effort)
-    plan = largest(jnp.sum(effort > 0, dtype=jnp.int32)), _positions(effort)
+    count = largest(jnp.sum(effort > 0, dtype=jnp.int32))
+    plan = count, lax.cond(count > 0, _positions, lambda effort: jnp.zeros(n, jnp.int32), effort)
 
     def over_chunks(body: Callable[..., PyTree], plan: tuple, rows: PyTree, start: Any) -> Any:
         size = chunk()

@@ -161,7 +161,7 @@ _MORTAL, _LASTING = (jax.jit(partial(_next_bit, mortal=flag)) for flag in (True,
 def _undo_bit(note: Array, cotangent: Array) -> Array:
     """Given its factors, a step is a plain product. Those of a column that stood still are -1."""
     (laws, factor), p = note, len(cotangent)
-    for_power = dot(cotangent, (laws * jnp.maximum(factor, 0)).T)
+    for_power = dot(cotangent, lax.optimization_barrier((laws * jnp.maximum(factor, 0)).T))
     for_laws = jnp.where(factor < 0, cotangent, dot(laws[:, :p].T, cotangent) * factor)
     return for_laws + jnp.pad(for_power, ((0, 0), (0, laws.shape[1] - p)))
 

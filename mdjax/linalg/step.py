@@ -61,7 +61,7 @@ def prepare(chain: Chain, ends: Float[Array, "choices p c"]) -> Step:
     p = S.shape[0]
     fastest = lax.stop_gradient(jnp.max(-jnp.diagonal(S)))
     length = power_of_two(1 / jnp.where(fastest > 0, fastest, 1))
-    weights = _series_weights(p, dtype)
+    weights = series_weights(p, dtype)
     terms = weights.size
     P = jnp.eye(p, dtype=dtype) + S * length
     stack, stride = powers(P, min(_STACK, terms))
@@ -120,7 +120,7 @@ def _small_dot(a: Array, b: Array) -> Array:
     return jnp.sum(a[..., None] * b[..., None, :, :], -2) if b.shape[-1] <= 12 else dot(a, b)
 
 
-def _series_weights(p: int, dtype: np.dtype) -> np.ndarray:
+def series_weights(p: int, dtype: np.dtype) -> np.ndarray:
     """``1 / m!``. An entry of the series starts as late as ``m = p - 1``, then needs a full run."""
     run, representable = (18, 168) if jnp.finfo(dtype).bits == 64 else (11, 32)
     terms = min(-(-(p - 1 + run) // 4) * 4, representable)  # whole vectors for the processor

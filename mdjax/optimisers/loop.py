@@ -15,13 +15,15 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from mdjax._arrays import compiled
-from mdjax.linalg.kernel import table_only
+from mdjax.linalg.kernel import few_rows, table_only
 from mdjax.objective.coordinates import Point
 from mdjax.objective.problem import Problem
 
 # The most steps between two visits of the host, and the seconds to aim for.
 _BURST = 512
 _PAUSE = 0.25
+# Up to this many rows a climb does without the kernel's table, and compiles in half the time.
+_FEW = 352
 
 
 class State(NamedTuple):
@@ -112,7 +114,7 @@ def _start(algorithm: Algorithm, problem: Problem, x: Point) -> State:
 @compiled
 def _run_to(algorithm: Algorithm, problem: Problem, state: State, limits: Any, lean: bool) -> Any:
     # Entered only when tracing, so that Ctrl-C in a later burst cannot leave it switched on.
-    with table_only(lean):
+    with table_only(lean), few_rows(few_rows.value if lean else _FEW):
         return run_to(algorithm, problem, state, *limits)
 
 
