@@ -30,7 +30,7 @@ def repeat(
     """
 
     def run(count: Array, state: PyTree, aside: PyTree, constants: PyTree) -> PyTree:
-        return lax.fori_loop(0, count, lambda _, s: step(*s, constants)[:2], (state, aside))
+        return lax.fori_loop(0, count, lambda _, s: step(s[0], s[1], constants)[:2], (state, aside))
 
     def pullback(args: PyTree, cotangent: PyTree, wanted: PyTree) -> PyTree:
         count, state, aside, constants = args
@@ -41,7 +41,7 @@ def repeat(
             # Slots count back from the end, and the earlier steps all fall on the last of them.
             def record(carry: PyTree) -> PyTree:
                 left, now, notes = carry
-                *now, note = step(*now, constants)
+                *now, note = step(now[0], now[1], constants)
                 return (
                     left - 1,
                     tuple(now),

@@ -57,4 +57,4 @@ def _rows_below(keys: Int[Array, " n"], count: int) -> Int[Array, " count"]:
 
 
 def _at(x: Array, index: Array) -> Array:
-    return x.at[index].get(mode=IN_RANGE, wrap_negative_indices=False)
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -117,6 +117,24 @@ def test_counts_of_a_billion_and_chains_without_mixing(rows):
     np.testing.assert_allclose(periodic, -np.log(2) * np.array([np.inf, 1, np.inf, 2, 5e8, np.inf]))
 
 
+@PATHS
+def test_a_phase_that_is_left_for_certain(rows):
+    y = np.array([2, 3, 4, 10, 40, 5000])
+    found = md.DPH([1.0, 0.0], [[0.7, 0.3], [0.0, 0.0]]).log_prob(np.resize(y, rows))[: len(y)]
+    assert error(found, np.log(0.3) + (y - 2) * np.log(0.7)) < 1e-13
+
+
+def test_random_chains_in_discrete_time_with_such_phases():
+    rng, y = np.random.default_rng(5), np.array([1, 2, 3, 5, 8, 13, 34, 89])
+    for _ in range(40):
+        moves = rng.random((4, 5)) * (rng.random((4, 5)) < 0.4) + np.eye(4, 5, 1) / 4
+        moves[rng.integers(4)] = np.eye(5)[4]
+        moves, alpha = moves / moves.sum(1, keepdims=True), rng.dirichlet(np.ones(4))
+        S, exits = moves[:, :4], moves[:, 4]
+        wanted = [alpha @ np.linalg.matrix_power(S, k - 1) @ exits for k in y]
+        np.testing.assert_allclose(md.DPH(alpha, S).prob(y), wanted, rtol=1e-12)
+
+
 def test_narrow_intervals_keep_their_digits():
     rates, alpha = np.array([1e-3, 50.0]), np.array([0.25, 0.75])
     model = md.PH(alpha, -np.diag(rates))
