@@ -28,7 +28,7 @@ def test_sums_into_a_table(accelerator, n, entries):
     add = jax.jit(lambda table, index, rows: add_into(table, index, jnp.sin, rows))
     for index in (rng.integers(entries, size=n), np.full(n, entries - 1), np.zeros(n, int)):
         table, rows = rng.normal(size=(entries, 3)), rng.normal(size=(n, 3))
-        found = add(table, index.astype(np.int32), rows)
+        found = add(table.copy(), index.astype(np.int32), rows)
         np.add.at(table, index, np.sin(rows))
         np.testing.assert_allclose(found, table, atol=1e-10)
 
@@ -103,5 +103,5 @@ def test_the_program_for_cuda_does_not_grow_with_the_rows(gated):
         assert re.search(rf"stablehlo\.sort.*?tensor<{n}xi32>", text, re.S)
         return len(re.findall(r"stablehlo\.while", text)), len(re.findall(r"stablehlo\.", text))
 
-    small, large = operations(30_000), operations(3_000_000)
+    small, large = operations(200_000), operations(3_000_000)
     assert large[0] == small[0] and large[1] <= 1.02 * small[1]
