@@ -54,6 +54,21 @@ def in_r(job: str, model: Any, y: np.ndarray, steps: int) -> float | None:
         return float(output.split()[-1])
 
 
+def mapfit_fit(
+    family: str, phases: int, y: np.ndarray, upper: np.ndarray | None
+) -> tuple[float, float] | None:
+    """The log-likelihood and the CPU seconds of mapfit's fit, by ``phases.R``."""
+    if version("mapfit") is None:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(file := Path(folder, "rows"), y if upper is None else np.c_[y, upper])
+        script = Path(__file__).with_name("phases.R")
+        command = ["Rscript", str(script), family, str(phases), str(file)]
+        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    value, seconds = output.split()[-2:]
+    return float(value), float(seconds)
+
+
 def phasedist_step(model: Any, y: np.ndarray, steps: int) -> float | None:
     """Seconds per EM step."""
     if version("phasedist") is None:

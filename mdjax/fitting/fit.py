@@ -24,6 +24,7 @@ from mdjax.optimisers.options import Options, check_options
 from mdjax.optimisers.progress import Progress
 from mdjax.search.compressed import climb_compressed
 from mdjax.search.multistart import search
+from mdjax.search.shapes import check_shapes, with_best_shapes
 from mdjax.search.strength import tune
 
 MAX_FIT_PHASES = 256
@@ -42,6 +43,7 @@ def fit(
     key: Any = None,
     fixed: Fixed = None,
     penalty: Penalty | Literal["auto"] | None = None,
+    shapes: Literal["auto"] | None = None,
     batch_size: int | None = None,
     compress: Literal["auto", False] = "auto",
     progress: bool | None = None,
@@ -80,6 +82,8 @@ def fit(
             names to boolean masks that are true where an entry is held.
         penalty: A function of the model, subtracted from the log-likelihood. ``"auto"`` is a
             prior on gates, coefficients and matrices, whose strength the data choose.
+        shapes: With ``"auto"``, an Erlang or hyper-Erlang ``model`` only sets the most phases. The
+            data choose the number of components and their shapes, and one run finishes the fit.
         batch_size: Rows drawn for each step of ``"em"`` or of an optax optimiser.
         compress: Where it pays, climb on a few hundred points that stand for the rows, and check
             the result on all of them. ``False`` never does, and nor does ``tol=0``.
@@ -98,8 +102,13 @@ def fit(
     options = check_options(
         method, max_steps, tol, starts, key, batch_size, progress, dtype, compress
     )
+    if shapes is not None:
+        check_shapes(shapes, model, fixed, Hosts(mesh))
+        options = dataclasses.replace(options, starts=options.starts or 1)
     with Progress(options.progress):
         rows = reading(model, y, data=data, context=context, missing=missing, **keywords)
+        if shapes is not None:
+            model = with_best_shapes(model, rows.rows, options.key)
         job = prepare(model, *rows, Hosts(mesh), options, fixed, penalty)
         with in_precision(options.double):
             outcome = _climb(job)

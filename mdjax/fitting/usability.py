@@ -102,7 +102,9 @@ def _too_few_phases(margin: Margin, hosts: Hosts) -> list[str]:
     # The bound is on the chain's time, which a transform shapes only roughly to the data.
     narrow = _NARROW if margin.transform is None else _NARROW**2
     count, mean, variance = _spread(margin, hosts)
-    p, shift = len(chain.S), mean * chain.discrete
+    first = np.asarray((margin.start(_sample(margin)) > 0).any(0))
+    used = hosts.gather(reaches(np.asarray(chain.S).T, first)).any(0)
+    p, shift = max(int(used.sum()), 1), mean * chain.discrete
     least = mean**2 / p - shift
     share = variance / least
     # One distinct value has a warning of its own.

@@ -1,8 +1,8 @@
 """The plan of the search: race fresh starts, then change the best fits and climb again."""
 
 from collections.abc import Iterator
+from itertools import chain, cycle, islice, repeat
 
-import jax
 import numpy as np
 
 from mdjax.data import Observations
@@ -12,8 +12,12 @@ from mdjax.objective.problem import Problem
 from mdjax.objective.start import template_point
 from mdjax.optimisers.loop import Run
 from mdjax.optimisers.options import Options
-from mdjax.search.candidate import Sketch
-from mdjax.search.moves import change
+from mdjax.parameters.description import Parameters, Rows
+from mdjax.parameters.structures import generator
+from mdjax.search import lineage
+from mdjax.search.candidate import Sketch, at_rest, reachable
+from mdjax.search.lineage import Ancestor
+from mdjax.search.moves import change, grow
 from mdjax.search.proposals import Proposals
 from mdjax.search.race import FIRST_LAP, Race
 
@@ -28,6 +32,10 @@ _NEWS = 0.05
 # The limits of a default search: runs, and work in the unit of `_step_cost`.
 _MOST_RUNS = 320
 _BUDGET = 19.0
+# With more phases than this, random starts are poor and steps are dear.
+_FEW_PHASES = 8
+# The idle heats that end a search which began from structured starts or from smaller fits.
+_INFORMED_PATIENCE = 3
 
 
 class Explorer:
@@ -41,40 +49,61 @@ class Explorer:
 
     def __init__(self, problem: Problem, data: Observations, options: Options) -> None:
         self.race = Race(problem, options.tol, options.max_steps)
-        self.given = np.asarray(template_point(problem.space))
         self.most = options.starts or _MOST_RUNS
         self._automatic = options.starts is None
         self._space, self._data = to_precision(problem.space), data
-        seed = [0, 0] if options.key is None else np.asarray(jax.random.key_data(options.key))
-        self._rng = np.random.default_rng(seed)
-        self._phases = max((len(p.value) for p in self._space.counted.values()), default=1)
+        self.given = at_rest(self._space, np.asarray(template_point(problem.space)))
+        self._rng = generator(options.key)
+        self._size = _phases(self._space.parameters)
+        self._phases = _phases(reachable(self._space.parameters))
         self._chains = outline(self._space.template).chains
         self._gated = any(p.kind == "logits" for p in self._space.parameters.values())
+        self._parents: list[Ancestor] = []
+        if (family := lineage.current.get()) is not None:
+            self._parents = family.parents(self._space)
+            family.add(self._space, lambda: self.leaders(_ELITE))
 
     def heats(self) -> Iterator[None]:
         """Carry out the search, pausing after each heat."""
         race, rng = self.race, self._rng
-        race.heat([race.enter(self.given)], -np.inf, _HEAT_STEPS)
+        given = race.enter(self.given)
+        # Where there are better starts to be had, the user's must earn its steps like any other.
+        informed = self._phases > _FEW_PHASES or bool(self._parents)
+        race.heat([given], -np.inf, 0 if informed else _HEAT_STEPS)
         if self.most == 1:
             return
+        yield
         proposals = Proposals(self._space, self._data)
+        structured = proposals.structured(rng) if self._phases > _FEW_PHASES else []
+        # Local optima multiply with the phases, and again with a gate.
+        patience = (self._phases - 1) * (3 if self._gated else 1) + 1
+        if structured or self._parents:
+            patience = min(patience, _INFORMED_PATIENCE)
+        starts = chain(structured, map(proposals.fresh, repeat(rng)))
+
         opening = min(_HEAT * min(self._phases - 0.5, 3), max(self.most // 3, _HEAT))
-        runs = [race.enter(proposals.fresh(rng)) for _ in range(min(int(opening), self._left))]
+        if structured or self._parents:
+            opening = _HEAT if structured else _HEAT // 2
+        count = max(self._affordable(int(opening), 3 * FIRST_LAP), 2)
+        runs = self._inherited(count)
+        runs += map(race.enter, islice(starts, min(count, self._left)))
+        runs += [given] * informed
         race.heat(runs, -np.inf, FIRST_LAP)
         yield
         runs.sort(key=lambda run: -run.value)
-        race.heat(runs[:_HEAT], -np.inf, _HEAT_STEPS)
+        race.heat(runs[: max(self._affordable(_HEAT, _HEAT_STEPS), 1)], -np.inf, _HEAT_STEPS)
         yield
 
-        # Local optima multiply with the phases, and again with a gate.
-        patience = (self._phases - 1) * (3 if self._gated else 1) + 1
         record, idle = race.best.value, 0
-        while self._left and not (self._automatic and (idle >= patience or self._spent())):
+        while self._left and not (self._automatic and (idle >= patience or self._spare() < 0)):
             elite = self.leaders(_ELITE)
-            fresh = _HEAT if not elite else 1 if self._gated else 3
+            size = self._affordable(_HEAT, 2 * FIRST_LAP)
+            if not size:
+                return
+            fresh = size if not elite else (1 if self._gated else 3) * size // _HEAT
             runs = [
-                race.enter(self._offspring(elite) if i < _HEAT - fresh else proposals.fresh(rng))
-                for i in range(min(_HEAT, self._left))
+                race.enter(self._offspring(elite) if i < size - fresh else next(starts))
+                for i in range(min(size, self._left))
             ]
             race.heat(runs + elite[:1], elite[-1].value if elite else -np.inf, _HEAT_STEPS)
             idle = 0 if race.best.value > record + _NEWS else idle + 1
@@ -93,14 +122,34 @@ class Explorer:
     def _left(self) -> int:
         return self.most - len(self.race.runs)
 
-    def _offspring(self, elite: list[Run]) -> np.ndarray:
-        parent = elite[min(self._rng.geometric(0.5), len(elite)) - 1]
-        counts = parent.state.memory.statistics.counts
-        visits = {name: np.abs(np.asarray(rows)).sum(1) for name, rows in counts.items()}
-        return change(Sketch(self._space, parent.x, self._rng), visits)
+    def _pick(self, elite: list[Run]) -> Run:
+        return elite[min(self._rng.geometric(0.5), len(elite)) - 1]
 
-    def _spent(self) -> bool:
-        return sum(run.steps for run in self.race.runs) * self._step_cost() > _BUDGET
+    def _offspring(self, elite: list[Run]) -> np.ndarray:
+        parent = self._pick(elite)
+        sketch = Sketch(self._space, parent.x, self._rng)
+        return change(sketch, sketch.visits(parent.state.memory.statistics.counts))
+
+    def _inherited(self, count: int) -> list[Run]:
+        """Runs from the optima of smaller models: the best as they are, and some with more."""
+        runs = [
+            self.race.enter(parent.point(parent.leaders()[0]), warm_up=0)
+            for parent in self._parents[: self._left]
+        ]
+        for parent in islice(cycle(self._parents), min(3 * count, self._left)):
+            x = parent.point(self._pick(parent.leaders()))
+            runs.append(self.race.enter(grow(Sketch(self._space, x, self._rng), parent.phases)))
+        return runs
+
+    def _spare(self) -> float:
+        """The steps that are left in the budget."""
+        return _BUDGET / self._step_cost() - sum(run.steps for run in self.race.runs)
+
+    def _affordable(self, runs: int, steps: int) -> int:
+        """How many of these runs to make. With few phases, a heat is always whole."""
+        if self._phases <= _FEW_PHASES or not self._automatic:
+            return runs
+        return int(np.clip(self._spare() // steps, 0, runs))
 
     def _step_cost(self) -> float:
         """The seconds of one step on one core, if nothing is stiff. A clock would vary results."""
@@ -113,3 +162,8 @@ class Explorer:
         calls *= 1 + (data.upper is not None) + (data.entry is not None)
         fixed = (4e-4 if continuous else 2e-4) + 1e-7 * p**3 / 2
         return calls * (fixed + per_row * len(data.y))
+
+
+def _phases(parameters: Parameters) -> int:
+    rows = (p for p in parameters.values() if isinstance(p, Rows) and p.kind != "shares")
+    return max((len(p.value) for p in rows), default=1)

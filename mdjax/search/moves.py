@@ -27,6 +27,15 @@ def change(sketch: Sketch, visits: Visits) -> np.ndarray:
     return sketch.point()
 
 
+def grow(sketch: Sketch, used: int) -> np.ndarray:
+    """The sketch of a single chain, with work for each phase after the first ``used``."""
+    size = len(sketch.parts[sketch.chains[0]])
+    for k in range(used, size):
+        phases = _Phases(sketch, dict.fromkeys(sketch.chains, np.ones(size)), new=k)
+        (phases.redraw, phases.split, phases.insert)[sketch.rng.integers(3)]()
+    return sketch.point()
+
+
 def _shake(sketch: Sketch) -> None:
     size = sketch.rng.choice([0.1, 0.3])
     for name, part in sketch.parts.items():
@@ -57,13 +66,17 @@ def _sharpen(sketch: Sketch) -> None:
 
 
 class _Phases:
-    """One set of phases, picked at random, with the chains that run on it."""
+    """One set of phases, picked at random, with the chains that run on it.
 
-    def __init__(self, sketch: Sketch, visits: Visits) -> None:
-        self.sketch, self.rng = sketch, sketch.rng
+    A ``new`` phase is the one that every move changes, and those after it are passed over.
+    """
+
+    def __init__(self, sketch: Sketch, visits: Visits, new: int | None = None) -> None:
+        self.sketch, self.rng, self.new = sketch, sketch.rng, new
         shape = sketch.parts[self.rng.choice(sketch.chains)].shape
         self.chains = [k for k in sketch.chains if sketch.parts[k].shape == shape]
         self.size = shape[0]
+        self.used = self.size if new is None else new + 1
         first = sketch.chains[0] in self.chains
         self.starts, self.gates = (sketch.starts, sketch.gates) if first else ([], [])
         self.use = sum((visits[k] + 1e-9) / (visits[k] + 1e-9).sum() for k in self.chains)
@@ -80,14 +93,14 @@ class _Phases:
                 part[k] = sketch.draw(name, 0.5)[k]
                 part[:, k] = np.hypot(part[:, k], 0.3 * rng.random(self.size))
                 sketch.set_speeds(name, speeds)
-            self._share_start(k, int(rng.integers(self.size)))
+            self._share_start(k, int(rng.integers(self.used)))
             for name in sketch.shares:
                 sketch.parts[name][k] = sketch.draw(name, 0.5)[k]
 
     def split(self) -> None:
         """Make a little-used phase the twin of another, side by side."""
         k = self._weak()
-        j = int(self.rng.choice(np.delete(np.arange(self.size), k)))
+        j = int(self.rng.choice(np.delete(np.arange(self.used), k)))
         others = np.delete(np.arange(self.size), [j, k])
         for name in self.chains:
             part, speeds = self.sketch.parts[name], self.sketch.speeds(name)
@@ -101,7 +114,7 @@ class _Phases:
 
     def insert(self) -> None:
         """Take out a little-used phase, and put it in series after another."""
-        k, j = self._weak(), int(self.rng.integers(self.size - 1))
+        k, j = self._weak(), int(self.rng.integers(self.used - 1))
         self._renumber(k, j + 1)
         for name in self.chains:
             part, speeds = self.sketch.parts[name], self.sketch.speeds(name)
@@ -121,6 +134,8 @@ class _Phases:
         _shake(self.sketch)
 
     def _weak(self) -> int:
+        if self.new is not None:
+            return self.new
         odds = 1 / (self.use + 0.3 / self.size)
         return int(self.rng.choice(self.size, p=odds / np.sum(odds)))
 

@@ -1,5 +1,6 @@
 """Fresh starts for the search, made to suit the data."""
 
+from itertools import zip_longest
 from typing import Any
 
 import jax
@@ -10,7 +11,9 @@ from mdjax.data import Observations
 from mdjax.models.base.model import Model
 from mdjax.objective.anchors import LANDMARKS, guessed, quantiles
 from mdjax.objective.coordinates import Point, Space
-from mdjax.search.candidate import Rng, Sketch
+from mdjax.search import canonical, erlangs
+from mdjax.search.candidate import Rng, Sketch, single_chain
+from mdjax.search.cells import Cells, bounds_of
 
 # The phases' time scales are spread over these quantiles.
 _SCALES = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.998)
@@ -20,11 +23,11 @@ class Proposals:
     """Draws starts whose transforms and rates lie on the scales that the data span."""
 
     def __init__(self, space: Space, data: Observations) -> None:
-        self.space = space
+        self.space, self.data = space, data
         self.scales, self.landmarks = (
             quantiles(space.template, data, q) for q in (_SCALES, LANDMARKS)
         )
-        self.center, _ = _locate(space, self._guessed(None), self.scales)
+        self.center = np.asarray(_locate(space, self._guessed(None), self.scales)[0])
 
     def fresh(self, rng: Rng) -> np.ndarray:
         x, times = jax.tree.map(np.asarray, _locate(self.space, self._guessed(rng), self.scales))
@@ -49,7 +52,7 @@ class Proposals:
             part[:] = rng.normal(size=part.shape) * rng.choice([0.1, 0.5, 2.0])
         for name in sketch.named("slopes"):
             sketch.parts[name][:] = 0
-        center = self.space.split(np.asarray(self.center))
+        center = self.space.split(self.center)
         for name in sketch.named("real", "positive"):
             part = sketch.parts[name]
             if np.array_equal(part, center[name]):  # a user's own, for which there is no guess
@@ -57,8 +60,71 @@ class Proposals:
                 part += 0.5 * size * rng.normal(size=part.shape)
         return sketch.point()
 
+    def structured(self, rng: Rng) -> list[np.ndarray]:
+        """Mixtures of Erlang laws that fit the data, in the structure of one continuous chain.
+
+        The most promising come first. Other families get none.
+        """
+        names = single_chain(self.space.parameters)
+        if names is None or self.space.parameters[names[1]].kind != "rates":
+            return []
+        rows = Sketch(self.space, self.center, rng).rows
+        start, routes = (np.asarray(rows[name].value) > 0 for name in names)
+        cells = Cells(*self._times(names[1]), self.data.weights, len(routes))
+        if not cells.size:
+            return []
+        found = _in_pattern(cells, start[0, :-1], routes, rng)
+        return [self._written(series, *names, rng) for series in found]
+
+    def _written(self, series: canonical.Series, start: str, chain: str, rng: Rng) -> np.ndarray:
+        sketch = Sketch(self.space, self.center, rng)
+        first = sketch.parts[start][0]
+        first[:-1] = np.sqrt(series.start * (1 - first[-1] ** 2))
+        sketch.parts[chain][:] = np.sqrt(series.shares())
+        sketch.set_speeds(chain, np.log(series.rates))
+        # The entries that are lifted from zero must add up to little along a whole path.
+        return sketch.point(0.1 / (int(sketch.rows[chain].free.sum()) + 1) ** 0.5)
+
+    def _times(self, chain: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The chain's time at each row's bounds and entry, under the guessed transform."""
+        model = self._guessed(None)
+        bounds = bounds_of(self.data)
+        usable = np.isfinite(bounds)
+        y = model._base_values(bounds, self.data.offset)
+        y = np.where(usable, y, self.scales[0, 0]).ravel()
+        # Few sizes, so that later fits share the program.
+        _, times = _locate(
+            self.space, model, np.resize(y, (4 ** (y.size.bit_length() // 2 + 1), 1))
+        )
+        found = np.asarray(times[chain], float)[: y.size].reshape(bounds.shape)
+        rising = all(transform.increasing for transform in model._transforms())
+        found = np.where(
+            usable & ~np.isnan(found), found, np.where((bounds > 0) == rising, np.inf, 0)
+        )
+        if model._support.discrete:  # a count says only roughly what its mean was
+            return found[0], found[0], np.zeros_like(found[0])
+        return found[:2].min(0), found[:2].max(0), found[2] if rising else np.zeros_like(found[2])
+
     def _guessed(self, rng: Rng | None) -> Model:
         return guessed(self.space.template, self.landmarks, rng)
+
+
+def _in_pattern(
+    cells: Cells, start: np.ndarray, routes: np.ndarray, rng: Rng
+) -> list[canonical.Series]:
+    """Fits to the cells that use only these first phases and routes."""
+    p = len(start)
+    if (shapes := canonical.blocks(start, routes)) is not None:
+        return [canonical.side_by_side(x, p) for x in erlangs.with_shapes(cells, shapes, rng)]
+    shared = [canonical.stopped(x.rates, x.weights) for x in erlangs.with_one_rate(cells, p)]
+    apart = [canonical.side_by_side(x, p) for x in erlangs.with_any_shapes(cells, p, rng)]
+    found = []
+    # The two kinds take turns, since the second gains far more once its phases are set free.
+    for series in (x for pair in zip_longest(apart, shared) for x in pair if x is not None):
+        row = canonical.coxian(series)
+        forms = row, canonical.backwards(row), series
+        found += [form for form in forms if form.fits(start, routes)][:1]
+    return found
 
 
 @compiled

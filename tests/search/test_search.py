@@ -5,11 +5,13 @@ import sys
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 from support import ROOT, SHARED, needs_shared
 
 import mdjax as md
 from mdjax.data import merge_ties, observe
+from mdjax.inference.standard_errors import freedom
+from mdjax.models.base.free_parameters import free_parameters
 from mdjax.optimisers.loop import Run
 from mdjax.search import explorer, multistart
 
@@ -134,6 +136,42 @@ def test_select_ranks_by_the_criterion(found):
         md.select([md.PH.init(1)], Y, criterion="dic")
     with pytest.raises(ValueError, match="discrete and continuous"):
         md.select([md.PH.init(1), md.DPH.init(1)], [1, 2])
+
+
+def test_select_fits_all_sizes_in_one_program_and_returns_each_at_its_own(found, tmp_path):
+    candidates = [md.PH.init(4), md.PH.init(1), md.PH.init(3, "coxian"), md.PH.init(2, "coxian")]
+    shapes, climb = set(), Run.climb
+
+    def watched(self, *arguments):
+        shapes.add(self.x.shape)
+        return climb(self, *arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Run, "climb", watched)
+        ranked = md.select(candidates, Y * 1e9)
+    assert len(shapes) == 1
+    results = sorted(ranked, key=lambda result: len(result.model.S))
+    assert [result.num_parameters for result in results] == [1, 3, 5, 19]
+    values = [result.log_likelihood + len(Y) * np.log(1e9) for result in results]
+    assert values[0] == pytest.approx(stats.expon.logpdf(Y, scale=Y.mean()).sum())
+    assert values == sorted(values) and values[-1] > found.log_likelihood - 1e-3
+
+    three = results[2]
+    alpha, S = np.asarray(three.model.alpha), np.asarray(three.model.S)
+    np.testing.assert_array_equal(S == 0, candidates[2].S == 0)
+    density = alpha @ linalg.expm(S * Y[:, None, None] * 1e9) @ -S.sum(1)
+    assert three.log_likelihood == pytest.approx(np.log(density).sum())
+    free = freedom(free_parameters(candidates[2]))
+    assert all(np.array_equal(three._free[name], free[name]) for name in free)
+    md.save(three, tmp_path / "three.mdjax")
+    assert md.load(tmp_path / "three.mdjax").bic == three.bic
+
+
+def test_select_warns_of_too_few_phases_by_a_candidates_own_size():
+    y = stats.gamma(4).ppf(np.linspace(0.005, 0.995, 170))
+    with pytest.warns(UserWarning) as caught:
+        md.select([md.PH.init(1), md.PH.init(4)], y, starts=4)
+    assert any(str(w.message).startswith("1 phase is too few") for w in caught)
 
 
 def fitted_by_matrixdist(name, fitted):

@@ -78,6 +78,8 @@ class PH(SingleChain):
     ) -> Self:
         """A mixture of Erlang distributions. A fit keeps one rate in each.
 
+        With ``shapes="auto"``, `fit` chooses the shapes too.
+
         Args:
             shapes: The number of phases of each component.
             weights: Their probabilities; equal by default.
