@@ -1,8 +1,10 @@
 """Reference values and data sets that the tests share."""
 
+import contextlib
 import json
 from pathlib import Path
 
+import jax
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -13,3 +15,18 @@ needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the paper's data 
 
 def reference(name):
     return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
+
+
+@contextlib.contextmanager
+def compilations():
+    events = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,7 +1,7 @@
 """Merging identical rows, so that each is evaluated once."""
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from mdjax.data.observations import Observations
 
@@ -27,14 +27,33 @@ def merge_ties(observations: Observations) -> Observations:
         y = y.reshape(-1, *fields["y"].shape[1:])
         return observations._replace(y=y, weights=counts * weights[0])
 
-    first_decides = len(columns) == 1 or len(np.unique(columns[0])) == len(weights)
-    key = columns[0] if first_decides else row_codes(columns)
-    order = np.argsort(key)
-    key = key[order]
-    starts = np.flatnonzero(np.concatenate([[True], key[1:] != key[:-1]]))
-    rows = order[starts]
+    order, new = _sorted(columns)
+    rows, weights = order[new], weights[order]
     merged = {name: value.take(rows, axis=0) for name, value in fields.items()}
-    return observations._replace(weights=np.add.reduceat(weights[order], starts), **merged)
+    if len(rows) < len(order):
+        weights = np.add.reduceat(weights, np.flatnonzero(new))
+    return observations._replace(weights=weights, **merged)
+
+
+def _sorted(columns: list[np.ndarray]) -> tuple[Int[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
+    """The rows in lexicographic order, and which of them differ from the one before."""
+    first = columns[0]
+    sample = first[:: len(first) // (4 * _FEW_LEVELS) + 1]
+    if len(columns) > 1 and len(np.unique(sample)) <= _FEW_LEVELS:
+        return _sorted([row_codes(columns)])
+    order = np.argsort(first)
+    new = _changes(first[order])
+    # Only the rows that tie in the first column need the others.
+    tied = np.flatnonzero(~(new & np.append(new[1:], True))) if len(columns) > 1 else order[:0]
+    if len(tied):
+        rows = order[tied]
+        within, new[tied] = _sorted([row_codes([column[rows] for column in columns])])
+        order[tied] = rows[within]
+    return order, new
+
+
+def _changes(key: np.ndarray) -> Bool[np.ndarray, " n"]:
+    return np.concatenate([[True], key[1:] != key[:-1]])
 
 
 def row_codes(columns: list[np.ndarray]) -> Int[np.ndarray, " n"]:

@@ -131,7 +131,7 @@ def _result(job: Job, outcome: Outcome) -> tuple[FitResult, list[str]]:
         with in_precision(options.double):
             raise ValueError(_why_impossible(to_precision(job.space), job, options))
     with in_precision(options.double or has_x64()):
-        ended = _conclude(outcome, job.space, job.data, options)
+        ended = _conclude(outcome, job.space, outcome.points or job.data, options)
         converged, ending, remarks = judge(ended, job.encoding, job.hosts, options)
         fitted = as_given(job.space, ended.model, job.parameters, digits)
     notes = job.notes + remarks + precision_notes(fitted, options)

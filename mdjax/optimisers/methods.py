@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mdjax.data import Observations
 from mdjax.objective.problem import Problem
 from mdjax.objective.start import template_point
 from mdjax.optimisers.em import EM, OwnEM, check_plain
@@ -21,6 +22,7 @@ class Outcome(NamedTuple):
     Attributes:
         rivals: The best runs that ended at other optima of the same problem.
         gap: If the run climbed on compressed points, what all the rows add to its objective.
+        points: Those points, if the verdict may read them in place of the rows.
     """
 
     run: Run
@@ -30,6 +32,7 @@ class Outcome(NamedTuple):
     starts_at_best: int = 1
     rivals: tuple[Run, ...] = ()
     gap: float = 0.0
+    points: Observations | None = None
 
 
 def climb_once(problem: Problem, options: Options) -> Outcome:

@@ -14,7 +14,7 @@ from mdjax.objective.coordinates import Space, to_precision
 from mdjax.objective.likelihood import CHUNK, row_terms
 from mdjax.objective.problem import Problem
 from mdjax.objective.sharding import Hosts
-from mdjax.optimisers.loop import Run, rounding
+from mdjax.optimisers.loop import Run
 from mdjax.optimisers.methods import Outcome
 from mdjax.optimisers.options import Options
 from mdjax.search.strength import restarted
@@ -25,13 +25,13 @@ _BAND, _POINTS = 352, 288
 _GAIN = 3
 # Up to this many blocks, the loop that is already compiled evaluates the rows.
 _BLOCKS = 64
-# A single climb on fewer rows is quick as it is.
+# On fewer rows, a single climb and the verdict are quick as they are.
 _MANY = 22_528
 _ROUNDS = 4
 # An error this large may have misled the search, and not just its last climb.
 _MISLED = 0.1
-# The runners-up that are checked too are those this close to the best, per unit of weight.
-_CLOSE = 0.01
+# Runners-up are checked too if they are this close to the best: in all, and per unit of weight.
+_CLOSE, _CLOSE_EACH = 5.0, 1e-4
 
 # Takes a problem, its rows, and further points to start from.
 Climb = Callable[[Problem, Observations, list[np.ndarray]], Outcome]
@@ -58,16 +58,15 @@ def climb_compressed(
             if found is None or outcome.run.value == -np.inf:
                 return outcome
             best = outcome.run
-            allowed = max(options.tol * float(problem.weight), _rounding(best))
+            allowed = _allowed(best)
             gap = _gap(best, found.points, data)
             doubts = [(best, gap)] if not abs(gap) <= allowed else []
             doubts += _doubtful_rivals(outcome, found.points, data, allowed)
             if outcome.interrupted or not doubts:
-                return outcome._replace(gap=gap)
-            for run, _ in doubts:
-                # Well within what is allowed, since the next climb will move the model.
-                found = found.refined(partial(_log_terms, run, len(data.y)), allowed / 30)
-            found = _if_it_pays(found, data) if left else None
+                # Points pair values with other entries than the rows do.
+                alike = len(data.y) > _MANY and data.entry is None
+                return outcome._replace(gap=gap, points=found.points if alike else None)
+            found = _refined(found, [run for run, _ in doubts], data, allowed) if left else None
             misled = not all(run is best and abs(gap) < _MISLED for run, gap in doubts)
             outcome = _again(climb, outcome, *_stand_in(problem, data, found), options, misled)
     except KeyboardInterrupt:
@@ -78,6 +77,17 @@ def climb_compressed(
 
 def _if_it_pays(found: Compression, data: Observations) -> Compression | None:
     return found if len(found.points.y) <= max(_BAND, len(data.y) // _GAIN) else None
+
+
+def _refined(
+    found: Compression, runs: list[Run], data: Observations, allowed: float
+) -> Compression | None:
+    """Points that agree with the rows where these runs stand, if more points help and pay."""
+    before = len(found.panels.edges)
+    for run in runs:
+        # Well within what is allowed, since the next climb will move the model.
+        found = found.refined(partial(_log_terms, run, len(data.y)), allowed / 30)
+    return _if_it_pays(found, data) if len(found.panels.edges) > before else None
 
 
 def _stand_in(
@@ -111,14 +121,17 @@ def _doubtful_rivals(
     """The runners-up that the points may have kept from winning."""
     for run in outcome.rivals:
         behind = outcome.run.value - run.value
-        if behind < _CLOSE * float(run.problem.weight) and not outcome.interrupted:
+        if behind < _CLOSE + _CLOSE_EACH * float(run.problem.weight) and not outcome.interrupted:
             gap = _gap(run, points, data)
             if gap > max(allowed, behind / 4):
                 yield run, gap
 
 
-def _rounding(run: Run) -> float:
-    return float(rounding(run.problem, np.asarray(run.value, run.x.dtype)))  # type: ignore[arg-type]
+def _allowed(run: Run) -> float:
+    """The error that the stopping rule, or rounding, would hide."""
+    summary = run.problem.space.summary
+    noise = 16 * float(np.finfo(run.x.dtype).eps) * (abs(run.value) + float(summary.total))
+    return max(run.tol * float(summary.weight), noise)
 
 
 def _rows_of(problem: Problem) -> Observations:

@@ -1,6 +1,5 @@
 """`fit` against optima that are known, and what it keeps, refuses and reports."""
 
-import contextlib
 import sys
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 import optax
 import pytest
 from scipy import optimize, stats
+from support import compilations
 
 import mdjax as md
 from mdjax.linalg.kernel import table_only
@@ -19,21 +19,6 @@ RNG = np.random.default_rng(0)
 Y = RNG.weibull(1.7, 150) * 3
 TWO_PEAKS = np.append(RNG.exponential(0.2, 60), RNG.gamma(3, 2, 90))
 ONE = md.PH([1.0], [[-1.0]])
-
-
-@contextlib.contextmanager
-def compilations():
-    events = []
-
-    def listen(event, seconds, **details):
-        if event.endswith("backend_compile_duration"):
-            events.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def em(model, y, steps=5, **options):
@@ -200,6 +185,7 @@ def test_one_value_gives_a_finite_fit_and_a_warning(y):
         ({"dtype": "float16"}, "dtype must be"),
         ({"dtype": "float32", "y": [1.0, 1e40]}, "y at row 1 is out of the range of float32"),
         ({"key": "seed"}, "key must be"),
+        ({"compress": "yes"}, "compress must be"),
         ({"progress": "no"}, "progress must be"),
         ({"mesh": 4}, "mesh must be"),
         ({"penalty": 0.1}, "penalty must be .auto. or a function"),

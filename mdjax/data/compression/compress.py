@@ -59,6 +59,12 @@ def compress(
     if counts is not None and not isinstance(counts, bool | np.bool_):
         raise TypeError(f"counts must be True, False or None, got {counts!r:.60}")
     size = check_count("size", size)
+    shape: Any = getattr(y, "shape", ())
+    if len(shape) == 2 and shape[1] > 1:
+        raise ValueError(
+            f"y has shape {shape}, but compress takes one variable. Rows of several have no "
+            "shorter form, so pass them to log_likelihood or fit as they are."
+        )
     rows, encoding = read(_ANY, y, data=data, context=context, **keywords)
     if encoding.parts is not None:
         raise ValueError(

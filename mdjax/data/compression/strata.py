@@ -86,7 +86,7 @@ def stratified(data: Observations, signed: bool) -> tuple[Terms, Terms, np.ndarr
     codes = codes[index].astype(np.min_scalar_type(codes.max()))
     order = np.argsort(codes, kind="stable")
     index, codes = index[order], codes[order]
-    sizes = np.diff(np.flatnonzero(np.concatenate([[True], codes[1:] != codes[:-1], [True]])))
+    sizes = np.diff(np.flatnonzero(codes[1:] != codes[:-1]) + 1, prepend=0, append=len(codes))
     large = sizes > ORDER + 2
     if not large.all():
         index = index[np.repeat(large, sizes)]

@@ -1,0 +1,30 @@
+"""The bar is drawn while the fit itself can draw nothing."""
+
+import threading
+import time
+
+import jax
+
+from mdjax.optimisers import progress
+from mdjax.optimisers.progress import Progress
+
+
+def wait_for(text, capsys):
+    shown, end = "", time.monotonic() + 60
+    while text not in shown and time.monotonic() < end:
+        time.sleep(0.01)
+        shown += capsys.readouterr().err
+    assert text in shown
+
+
+def test_it_says_when_jax_is_compiling_and_leaves_no_thread(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_TICK", 0.01)
+    with Progress(True):
+        wait_for("starting", capsys)
+        with Progress(True, 7, "step") as inner:
+            inner.update(3, -1.5)
+            wait_for("3/7", capsys)
+            jax.jit(lambda: wait_for("best -1.5000, compiling", capsys))()
+        wait_for("best -1.5000]", capsys)
+        assert sum(thread.name == "mdjax progress" for thread in threading.enumerate()) == 1
+    assert not any(thread.name == "mdjax progress" for thread in threading.enumerate())

@@ -1,0 +1,120 @@
+"""Fits on compressed points give the likelihood and the optimum of all the rows."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+from support import compilations
+
+import mdjax as md
+from mdjax.data.compression import panels
+from mdjax.search import compressed
+
+START = md.IPH(md.PH.init(2, "hyperexponential"), md.transforms.Weibull())
+RNG = np.random.default_rng(0)
+
+
+def two_modes(n):
+    return RNG.weibull(12, n) * np.where(np.arange(n) % 3, 1e4, 1.6e4)
+
+
+def true_value(model, y):
+    beta, unit = float(model.transform.beta), model.transform.scale or 1.0
+    scales = unit * (-np.diagonal(model.S)) ** (-1 / beta)
+    terms = stats.weibull_min.logpdf(y[:, None], beta, scale=scales)
+    return special.logsumexp(terms, 1, b=np.asarray(model.alpha)).sum()
+
+
+FEW = two_modes(340)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return md.fit(START, FEW, starts=8, compress=False)
+
+
+@pytest.fixture
+def checks(monkeypatch):
+    """The number of points at each check, and what the check found."""
+    found, gap = [], compressed._gap
+
+    def recorded(run, points, data):
+        found.append((len(points.y), gap(run, points, data)))
+        return found[-1][1]
+
+    monkeypatch.setattr(compressed, "_gap", recorded)
+    return found
+
+
+@pytest.mark.parametrize("n", [1000, 9000])
+def test_more_rows_compile_nothing_more(exact, checks, n):
+    y = two_modes(n)
+    with compilations() as events:
+        result = md.fit(START, y, starts=8)
+    assert not events and checks[0][0] <= 352
+    assert result.converged and result.num_observations == len(result._data.y) == n
+    assert result.log_likelihood == pytest.approx(true_value(result.model, y), abs=1e-7)
+    assert result.log_likelihood > true_value(exact.model, y)
+
+
+def test_large_data_and_a_heavy_tie(exact, checks):
+    y = np.append(two_modes(60_000), np.full(20_000, 9e3))
+    result = md.fit(START, y, starts=8)
+    assert checks[-1][0] <= 352 and result.converged
+    assert result.log_likelihood == pytest.approx(true_value(result.model, y), abs=1e-6)
+    for factor in (0.999, 1.001):
+        moved = md.IPH(md.PH(result.model.alpha, factor * result.model.S), result.model.transform)
+        assert true_value(moved, y) < result.log_likelihood
+
+
+@pytest.fixture
+def coarse(monkeypatch):
+    """One panel for all the rows, which are few enough to need no other program."""
+    monkeypatch.setattr(panels.Line, "need", lambda self, start, stop: np.zeros(len(start)))
+    monkeypatch.setattr(compressed, "_BAND", 300)
+
+
+@pytest.mark.parametrize("rounds, misled", [(4, 0.0), (4, np.inf), (1, np.inf)])
+def test_points_that_lie_are_found_out(exact, checks, coarse, monkeypatch, rounds, misled):
+    monkeypatch.setattr(compressed, "_ROUNDS", rounds)
+    monkeypatch.setattr(compressed, "_MISLED", misled)
+    result = md.fit(START, FEW, starts=8)
+    assert checks[0][0] == 10 and abs(checks[0][1]) > 0.1
+    assert rounds == 1 or 10 < checks[-1][0] < 300
+    assert result.log_likelihood == pytest.approx(true_value(result.model, FEW), abs=1e-8)
+    assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-5)
+
+
+def test_an_interrupt_still_reports_the_likelihood_of_all_rows(exact, coarse, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(compressed, "_again", interrupt)
+    with pytest.warns(UserWarning, match="interrupted"):
+        result = md.fit(START, FEW, starts=8)
+    assert result.log_likelihood == pytest.approx(true_value(result.model, FEW), abs=1e-8)
+
+
+def test_a_penalty_with_censoring_truncation_and_cells_and_x64_off(checks):
+    n = 3000
+    x, entry, censored = RNG.integers(0, 2, n), RNG.uniform(0, 500, n), RNG.random(n) < 0.3
+    y = entry + RNG.exponential(300 * (1 + x))
+    rows = {"covariates": x, "entry": entry, "censored": censored}
+    start = md.ProportionalIntensities(md.PH.init(1))
+    with jax.enable_x64(False):
+        result = md.fit(start, y, **rows, starts=1, penalty=lambda m: 0 * m.coefficients[0] + 7)
+    events, exposure = np.bincount(x, ~censored), np.bincount(x, y - entry)
+    assert len(checks) == 1
+    assert result.log_likelihood == pytest.approx(
+        events @ (np.log(events / exposure) - 1), abs=1e-6
+    )
+
+
+def test_a_single_climb_is_compressed_unless_its_steps_are_asked_for(checks, monkeypatch):
+    monkeypatch.setattr(compressed, "_MANY", 300)
+    y, start = RNG.gamma(0.5, size=340), md.PH([0.5, 0.5], np.diag([-1.0, -5.0]))
+    plain = md.fit(start, y, method="em", tol=0, max_steps=5)
+    assert not checks
+    result = md.fit(start, y, method="em")
+    assert len(checks) == 1 and result.converged
+    np.testing.assert_allclose(result.trace[:6], plain.trace, rtol=1e-11)
