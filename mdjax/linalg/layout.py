@@ -52,3 +52,11 @@ def squared_rows(n: int, width: int) -> int:
     if accelerated():
         return min(n, max(_SQUARED_ENTRIES // width, 64))
     return min(n, int(np.clip(1 << (n // 8).bit_length(), 64, _SQUARED)))
+
+
+def untabled_rows() -> int:
+    """Up to how many rows a climb does without the kernel's table, to compile in half the time.
+
+    On an accelerator each squaring would wait for the host.
+    """
+    return 0 if accelerated() else 352

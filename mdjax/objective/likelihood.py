@@ -127,9 +127,8 @@ def chunk_rows(accelerated: bool, model: Model, data: Observations) -> int:
     sizes = phases(model)
     # One chain from one start has a single polynomial for each row, and others have vectors.
     plain = len(sizes) == 1 and not any(layer._sets_start for layer in model._layers())
-    width = (
-        36 if plain and data.upper is None else 36 + 8 * sum(sizes) * (1 + (data.upper is not None))
-    )
+    vectors = 0 if plain and data.upper is None else sum(sizes) * (1 + (data.upper is not None))
+    width = 18 + 12 * vectors
     return layout.chunk_rows(accelerated, width * (1 + (data.entry is not None)))
 
 

@@ -15,6 +15,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from mdjax._arrays import compiled
+from mdjax.linalg import layout
 from mdjax.linalg.kernel import few_rows, table_only
 from mdjax.objective.coordinates import Point
 from mdjax.objective.problem import Problem
@@ -22,8 +23,6 @@ from mdjax.objective.problem import Problem
 # The most steps between two visits of the host, and the seconds to aim for.
 _BURST = 512
 _PAUSE = 0.25
-# Up to this many rows a climb does without the kernel's table, and compiles in half the time.
-_FEW = 352
 
 
 class State(NamedTuple):
@@ -114,7 +113,7 @@ def _start(algorithm: Algorithm, problem: Problem, x: Point) -> State:
 @compiled
 def _run_to(algorithm: Algorithm, problem: Problem, state: State, limits: Any, lean: bool) -> Any:
     # Entered only when tracing, so that Ctrl-C in a later burst cannot leave it switched on.
-    with table_only(lean), few_rows(few_rows.value if lean else _FEW):
+    with table_only(lean), few_rows(few_rows.value if lean else layout.untabled_rows()):
         return run_to(algorithm, problem, state, *limits)
 
 
