@@ -85,7 +85,8 @@ def shortfall(terms: Float[Array, "*batch n"], total: float) -> Float[Array, "*b
     exact = (total / unit[..., 0] - leading.sum(-1)) - (fixed - leading).sum(-1)
     noise = sum_noise(terms.shape[-1], terms.dtype) * (size / unit)[..., 0]
     exact = jnp.where(jnp.abs(exact) <= noise, 0, exact) * unit[..., 0]
-    return with_value(total - terms.sum(-1), exact)
+    # The barrier keeps the compiler from repeating all this for each use of the result.
+    return with_value(total - terms.sum(-1), lax.optimization_barrier(exact))
 
 
 def reachable(S: Float[Array, "*batch p p"]) -> Bool[Array, "*batch p p"]:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from mdjax._arrays import dot
@@ -28,6 +29,15 @@ class _Line(NamedTuple):
     low: Array
     high: Array
     trials: Array
+
+
+class _History(NamedTuple):
+    """The latest steps and falls of the gradient, oldest first, in units of ``scale``."""
+
+    scale: Point
+    steps: Array
+    changes: Array
+    inverse: Array  # of the upper triangle of ``steps @ changes.T``
 
 
 class _Memory(NamedTuple):
@@ -63,13 +73,15 @@ class QuasiNewton(Algorithm):
     def advance(self, problem: Problem, state: State, tolerance: Array) -> State:
         space, memory = problem.space, state.memory
         x, line = memory.candidate, memory.line
-        found = problem.evaluate(x)
+        # The barriers keep the compiler from working a result out afresh for each of its uses.
+        found = lax.optimization_barrier(problem.evaluate(x))
         warming = state.steps < self.warm_up
         rose = found.value >= state.value + jnp.where(warming, 0, 1e-4 * line.length * line.slope)
         flat = jnp.sum(found.gradient * line.direction) <= 0.9 * line.slope
         moved = (state.steps < 0) | (rose & (warming | flat | (line.trials >= 4)))
         noise = line.length * line.slope <= rounding(problem, state.value)
         failed = ~moved & (warming | noise | (line.trials >= _TRIALS))
+        rose, flat, moved, failed = lax.optimization_barrier((rose, flat, moved, failed))
         stepped = moved | failed
         steps = state.steps + stepped
 
@@ -107,18 +119,21 @@ class QuasiNewton(Algorithm):
         return float(state.memory.line.slope)
 
     def _blank(self, x: Point) -> Any:
-        return jnp.diag(x) if self.dense else (x, _history().init(x))
+        if self.dense:
+            return jnp.diag(x)
+        pairs = jnp.zeros((_HISTORY, len(x)), x.dtype)
+        return _History(x, pairs, pairs, jnp.zeros((_HISTORY, _HISTORY), x.dtype))
 
     def _learn(
         self, memory: _Memory, old: Point, new: Point, gradient: Point, metric: Point, reset: Array
     ) -> tuple[Any, Point]:
         """The curvature after a step, and the direction that it gives."""
+        step, change = new - old, memory.gradient - gradient
         if not self.dense:
-            scale, history = choose(reset, self._blank(jnp.sqrt(metric)), memory.curvature)
-            scaled = new / jnp.where(scale > 0, scale, jnp.inf)
-            direction, history = _history().update(-scale * gradient, history, scaled)
-            return (scale, history), jnp.where(reset, metric * gradient, -scale * direction)
-        inverse, step, change = memory.curvature, new - old, memory.gradient - gradient
+            history, direction = _recall(memory.curvature, step, change, gradient)
+            blank = self._blank(jnp.sqrt(metric)), metric * gradient
+            return choose(reset, blank, (history, direction))
+        inverse = memory.curvature
         bend = jnp.sum(step * change)
         weight = jnp.where(bend > 0, 1 / bend, 0)
         image = dot(inverse, change)
@@ -128,10 +143,29 @@ class QuasiNewton(Algorithm):
         return inverse, dot(inverse, gradient)
 
 
-def _history() -> Any:
-    import optax
+def _recall(
+    history: _History, step: Point, change: Point, gradient: Point
+) -> tuple[_History, Point]:
+    """The history with one more pair, and the L-BFGS direction.
 
-    return optax.scale_by_lbfgs(_HISTORY)
+    This is the compact form of Byrd, Nocedal and Schnabel (1994): a few products, where the usual
+    recursion would launch kernels for every pair.
+    """
+    scale = history.scale
+    step, change = step / jnp.where(scale > 0, scale, jnp.inf), change * scale
+    steps = jnp.concatenate([history.steps[1:], step[None]])
+    changes = jnp.concatenate([history.changes[1:], change[None]])
+    bends = dot(steps, change)
+    weight = jnp.where(bends[-1] > 0, 1 / bends[-1], 0)
+    inverse = jnp.pad(history.inverse[1:, 1:], ((0, 1), (0, 1)))
+    last = jnp.arange(_HISTORY) == _HISTORY - 1
+    inverse = jnp.where(last, (weight * (last - dot(inverse, bends)))[:, None], inverse)
+
+    size = jnp.where(weight > 0, bends[-1] / jnp.sum(change**2), 1)
+    shares = dot(inverse, dot(steps, scale * gradient))
+    rest = size * (scale * gradient - dot(shares, changes))
+    back = dot(jnp.sum(steps * changes, 1) * shares - dot(changes, rest), inverse)
+    return _History(scale, steps, changes, inverse), scale * (rest + dot(back, steps))
 
 
 def _begin(x: Point, direction: Point, gradient: Point) -> _Line:
