@@ -4,17 +4,22 @@ A CPU wants blocks that stay in its cache. An accelerator wants few and large op
 never wait for the host and never add into one address from many threads.
 
 The choice is made when a program is lowered. The functions of `with_pullback` are traced only
-then, so inside them `accelerated` knows the platform. Elsewhere `by_platform` traces both forms.
+then, so inside them `accelerated` knows the platform. For a small part of a program,
+`by_platform` traces both forms.
 """
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from mdjax._platform import accelerated, forced
+from mdjax._rules import with_pullback
 
 __all__ = ["accelerated", "by_platform", "forced"]
 
@@ -37,9 +42,26 @@ def by_platform(function: Callable[..., Any], *args: Any) -> Any:
     )
 
 
-def chunk_rows(accelerated: bool, width: int) -> int:
+def when_lowered(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTree:
+    """``function(*args)``, traced only once the platform is known. It returns arrays as ``like``.
+
+    Its reverse pass runs it again, so it suits a function that gathers its own gradient.
+    """
+    arrays, rest = eqx.partition(args, eqx.is_array)
+
+    def run(arrays: PyTree) -> PyTree:
+        return function(*eqx.combine(arrays, rest))
+
+    def pullback(args: PyTree, cotangent: PyTree, wanted: PyTree) -> PyTree:
+        moving, still = eqx.partition(args, wanted)
+        return jax.vjp(lambda m: run(*eqx.combine(m, still)), moving)[1](cotangent)
+
+    return with_pullback(run, pullback, like, arrays)
+
+
+def chunk_rows(width: int) -> int:
     """The most rows of a likelihood at a time, where each needs ``width`` numbers of scratch."""
-    return max(_SCRATCH // width, CHUNK) if accelerated else CHUNK
+    return max(_SCRATCH // width, CHUNK) if accelerated() else CHUNK
 
 
 def blocks(n: int, width: int) -> int:

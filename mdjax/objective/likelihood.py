@@ -17,6 +17,7 @@ from mdjax.data import Observations, observe
 from mdjax.data.keywords import RowKeywords, takes_rows
 from mdjax.linalg import layout
 from mdjax.linalg.events import Events
+from mdjax.linalg.kernel import table_only
 from mdjax.linalg.layout import CHUNK
 from mdjax.models.base.free_parameters import may_have_atom
 from mdjax.models.base.model import AnyModel, Model, check_model, phases
@@ -120,16 +121,14 @@ def weighted_sum(model: Model, data: Observations, unseen: Array | None = None) 
     return jnp.sum(data.weights * jnp.where((data.weights == 0) & ~jnp.isfinite(terms), 0, terms))
 
 
-def chunk_rows(accelerated: bool, model: Model, data: Observations) -> int:
+def chunk_rows(model: Model, data: Observations) -> int:
     """The most rows to evaluate at a time, which bounds the memory whatever their number."""
-    if not accelerated:
-        return CHUNK
     sizes = phases(model)
     # One chain from one start has a single polynomial for each row, and others have vectors.
     plain = len(sizes) == 1 and not any(layer._sets_start for layer in model._layers())
     vectors = 0 if plain and data.upper is None else sum(sizes) * (1 + (data.upper is not None))
     width = 18 + 12 * vectors
-    return layout.chunk_rows(accelerated, width * (1 + (data.entry is not None)))
+    return layout.chunk_rows(width * (1 + (data.entry is not None)))
 
 
 def over_chunks(
@@ -186,21 +185,20 @@ def _sum_by_row(model: Model, data: Observations) -> Array:
     return lax.map(part, (own, data)).sum()
 
 
-def _sum_in_chunks(rest: Model, arrays: Model, data: Observations) -> Array:
-    part = jax.checkpoint(lambda chunk: weighted_sum(eqx.combine(arrays, rest), chunk))
-    return _over_all(part, eqx.combine(arrays, rest), data)
+def _sum_in_chunks(rest: Model, arrays: Model, data: Observations, slope: bool = False) -> PyTree:
+    """The sum, or with ``slope`` also its gradient, in even chunks that suit the platform."""
+    lean, number = table_only.value, jax.ShapeDtypeStruct((), data.weights.dtype)
 
+    def total(rest: Model, arrays: Model, data: Observations) -> PyTree:
+        def part(arrays: Model, chunk: Observations) -> Array:
+            return weighted_sum(eqx.combine(arrays, rest), chunk)
 
-def _over_all(
-    function: Callable[[Observations], PyTree], model: Model, data: Observations
-) -> PyTree:
-    """`over_chunks`, in even chunks of the size that suits the platform."""
+        n, most = len(data.y), chunk_rows(eqx.combine(arrays, rest), data)
+        function = jax.value_and_grad(part) if slope else jax.checkpoint(part)
+        with table_only(lean):
+            return over_chunks(partial(function, arrays), data, -(-n // -(-n // most)), n)
 
-    def total(accelerated: bool) -> PyTree:
-        n, most = len(data.y), chunk_rows(accelerated, model, data)
-        return over_chunks(function, data, -(-n // -(-n // most)), n)
-
-    return layout.by_platform(total)
+    return layout.when_lowered(total, (number, arrays) if slope else number, rest, arrays, data)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -222,7 +220,6 @@ def _one_pass_jvp(static: Model, primals: tuple, tangents: tuple) -> tuple[Array
 
     if not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[2])):
         return jax.jvp(partial(_sum_in_chunks, rest), (arrays, data), dense(tangents[1:]))
-    part = jax.value_and_grad(lambda a, chunk: weighted_sum(eqx.combine(a, rest), chunk))
-    value, gradient = _over_all(partial(part, arrays), eqx.combine(arrays, rest), data)
+    value, gradient = _sum_in_chunks(rest, arrays, data, slope=True)
     products = jax.tree.map(lambda g, t: jnp.sum(g * t), gradient, dense(tangents[1]))
     return value, jax.tree.reduce(jnp.add, products)

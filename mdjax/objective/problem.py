@@ -157,7 +157,7 @@ class Problem(eqx.Module):
             size = min(max(len(data.y) // 16, LEAST_CHUNK), CHUNK)
             size = len(data.y) if len(data.y) < 3 * LEAST_CHUNK else size
             size = self.chunk or size
-            size = chunk_rows(True, self.space.template, data) if accelerated() else size
+            size = chunk_rows(self.space.template, data) if accelerated() else size
             total = over_chunks(lambda part: local(model, unseen, part), data, size, rows)
             return total if self.mesh is None else lax.psum(total, self.mesh.axis_names)
 
