@@ -21,6 +21,7 @@ nav:
       - plots.md
       - saving.md
       - scale.md
+      - gpu.md
   - accuracy.md
   - performance.md
   - from-r.md

@@ -21,8 +21,9 @@ sys.path.insert(0, str(TESTS))
 from exact import METHODS, exact_logs, padded, stiff_model  # noqa: E402
 
 BACKENDS = ("uniformization", "pade", "jax", "ode")
-# A call with few points is served by squaring alone, and others by a short or a long table.
-ROWS = (8, 72, 1024)
+# A call with few points is served by squaring alone, and others by a short or a long table. In
+# the largest, the rows beyond the table are many enough for panels.
+ROWS = (8, 72, 8192)
 
 Case = tuple[Any, Any, Any, np.ndarray]
 

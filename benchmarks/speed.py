@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ import report
 
 import mdjax as md
 
-ROWS = 100_000
+ROWS, OWN_ROWS = 100_000, 4_096
 EXPM = "`vmap(expm)`"
 
 
@@ -68,6 +69,21 @@ def gradient_call(*problem: Any) -> Callable[[], Any]:
     return lambda: function(*arguments)
 
 
+def own_matrices() -> list[Callable[[], Any]]:
+    """The value and gradient where each row has its own ``S``: ours, and by ``vmap(expm)``."""
+    model, y = md.PH.init(5), jnp.asarray(sample(OWN_ROWS))
+    S = model.S * np.random.default_rng(2).lognormal(0, 0.5, (OWN_ROWS, 5, 1))
+
+    def by_expm(S: jax.Array, y: jax.Array) -> jax.Array:
+        return jnp.log(model.alpha @ jax.scipy.linalg.expm(S * y) @ -S.sum(1))
+
+    totals = (
+        lambda S, y: md.log_likelihood(md.PH(model.alpha, S), y),
+        lambda S, y: jax.vmap(by_expm)(S, y).sum(),
+    )
+    return [partial(jax.jit(jax.value_and_grad(total)), S, y) for total in totals]
+
+
 def em() -> Iterator[Line]:
     for phases, rows, steps, goals in ((10, ROWS, 10, (15, 30)), (6, 1340, 300, (5, 5))):
         model, y = md.PH.init(phases), sample(rows)
@@ -92,6 +108,7 @@ def gradients() -> Iterator[Line]:
         "expm": peers.vmapped_expm(model, y),
         "expm rates": peers.vmapped_expm(model, y * np.exp(log_rates[:, 0])),
     }
+    calls["own"], calls["expm own"] = own_matrices()
     # They take turns, so that a slow spell of the machine falls on all of them alike.
     rounds = [[peers.best_time(call, 1) for call in calls.values()] for _ in range(7)]
     took = dict(zip(calls, np.min(rounds, 0).tolist(), strict=True))
@@ -99,9 +116,11 @@ def gradients() -> Iterator[Line]:
     work, plain = f"value and gradient, 10 phases, {ROWS:,} rows", took["plain"]
     yield Line(work, plain, EXPM, took["expm"], 500)
     yield Line(work, plain, "a Weibull likelihood", took["weibull"], 1 / 5)
-    yield Line("the same, row rates from 1e-3 to 1e6", took["rates"], EXPM, took["expm rates"], 30)
+    yield Line("the same, row rates from 1e-3 to 1e6", took["rates"], EXPM, took["expm rates"], 200)
     for name in variants:
-        yield Line(f"the same, {name}", took[name], "the plain case", plain, 1 / 5)
+        yield Line(f"the same, {name}", took[name], "the plain case", plain, 1 / 4)
+    work = f"value and gradient, 5 phases, a matrix for each of {OWN_ROWS:,} rows"
+    yield Line(work, took["own"], EXPM, took["expm own"], 3)
 
 
 def large() -> Iterator[Line]:

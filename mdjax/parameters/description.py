@@ -81,7 +81,7 @@ class Rows(eqx.Module):
     def from_weights(self, weights: Array) -> Array:
         """A valid value whose free entries are ``weights``, scaled in closed rows to fit."""
         if self.ties is not None:
-            weights = weights.ravel()[np.array(self.ties)].reshape(weights.shape)
+            weights = self._over_ties(weights, first=True)
         weights = jnp.where(self.free, weights, 0)
         total = weights.sum(1, keepdims=True)
         budget = jnp.where(self.free, self.value, 0).sum(1, keepdims=True)
@@ -101,10 +101,18 @@ class Rows(eqx.Module):
 
     def tied_sum(self, x: Array) -> Array:
         """Each entry's sum over its tie."""
-        if self.ties is None:
-            return x
-        ties = np.array(self.ties)
-        return jax.ops.segment_sum(x.ravel(), ties, x.size)[ties].reshape(x.shape)
+        return x if self.ties is None else self._over_ties(x, first=False)
+
+    def _over_ties(self, x: Array, first: bool) -> Array:
+        """Each tied entry as the sum of its tie, or as its first entry.
+
+        The sums are dense, since a GPU would scatter them in no fixed order.
+        """
+        ties, flat = np.array(self.ties), jnp.ravel(x)
+        tied = np.flatnonzero(np.bincount(ties)[ties] > 1)
+        taken = ties[tied, None] == (tied if first else ties[tied])
+        sums = jnp.where(taken, flat.at[tied].get(unique_indices=True), 0).sum(1)
+        return flat.at[tied].set(sums, unique_indices=True).reshape(x.shape)
 
 
 class Trade(NamedTuple):
