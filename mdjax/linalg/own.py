@@ -27,6 +27,7 @@ def serves(branches: list[list[Stage]]) -> bool:
     """For stages whose batch axes are (matrices, rows)."""
     return all(
         stage.time.shape[1] == 1
+        and not jax.export.is_symbolic_dim(stage.time.shape[0])
         and len(stage.time) >= _LEAST_ROWS
         and stage.chain.kind == BACKENDS[0]
         and stage.chain.S.shape[-1] <= _MOST_PHASES
