@@ -31,11 +31,11 @@ def _error(found: Any, wanted: Any) -> float:
 def _kernel_errors() -> Iterator[tuple[str, float]]:
     """Against closed forms, at times within the kernel's table and far beyond it."""
     y = np.geomspace(1e-4, 1e5, 4096).astype(np.float32).astype(float)
-    erlang = md.PH.hyper_erlang([8], [1.0], [2.0])
+    erlang = md.PH.hyper_erlang([8], np.ones(1), np.full(1, 2.0))
     yield "Erlang log-density", _error(erlang.log_prob(y), stats.gamma(8, scale=0.5).logpdf(y))
 
     counts, leave = np.ceil(y) + 1, 2.0**-6
-    twice = md.DPH([1.0, 0.0], [[1 - leave, leave], [0, 1 - leave]])
+    twice = md.DPH(np.eye(2)[0], np.array([[1 - leave, leave], [0, 1 - leave]]))
     wanted = stats.nbinom(2, leave, loc=2).logpmf(counts)
     yield "negative binomial log-mass", _error(twice.log_prob(counts), wanted)
 
