@@ -1,5 +1,6 @@
 """A point of a space as NumPy arrays, with the edits that the search makes to it."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,15 @@ class Sketch:
         for name, p in self.rows.items():
             part = self.parts[name]
             part[:] = np.where(p.diagonal, part, _unit(np.abs(part) * np.asarray(p.free)))
+
+    def copy(self) -> "Sketch":
+        """One to edit by itself, which is far quicker to make than a new one."""
+        other = copy.copy(self)
+        other._x = self._x.copy()
+        other.parts = self.space.split(other._x)
+        for name in self._live:
+            other.parts[name] = self.parts[name].copy()
+        return other
 
     def named(self, *kinds: str) -> list[str]:
         return sorted(k for k, p in self.space.parameters.items() if p.kind in kinds)
@@ -103,6 +113,8 @@ def live_entries(parameters: Parameters) -> dict[str, Any]:
     if (names := single_chain(parameters)) is None:
         return {}
     start, chain = (np.asarray(parameters[name].value) for name in names)
+    if start[0, :-1].all():
+        return {}
     live = reaches(chain[:, :-1].T, start[0, :-1] > 0)
     if live.all() or not live.any() or parameters[names[1]].ties is not None:  # type: ignore[union-attr]
         return {}

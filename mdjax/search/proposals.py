@@ -27,11 +27,12 @@ class Proposals:
         self.scales, self.landmarks = (
             quantiles(space.template, data, q) for q in (_SCALES, LANDMARKS)
         )
-        self.center = np.asarray(_locate(space, self._guessed(None), self.scales)[0])
+        self.center, self._center_times = self._located(None)
+        self._transformed = bool(space.template._transforms())
+        self._plain: Sketch | None = None
 
     def fresh(self, rng: Rng) -> np.ndarray:
-        x, times = jax.tree.map(np.asarray, _locate(self.space, self._guessed(rng), self.scales))
-        sketch = Sketch(self.space, x, rng)
+        sketch, times = self._origin(rng)
         spread, ordered = rng.choice([0.0, 0.5, 1.0]), rng.random() < 0.7
         concentration = float(rng.choice([0.2, 1.0, 4.0]))
         for name in sketch.starts:
@@ -52,10 +53,9 @@ class Proposals:
             part[:] = rng.normal(size=part.shape) * rng.choice([0.1, 0.5, 2.0])
         for name in sketch.named("slopes"):
             sketch.parts[name][:] = 0
-        center = self.space.split(self.center)
         for name in sketch.named("real", "positive"):
-            part = sketch.parts[name]
-            if np.array_equal(part, center[name]):  # a user's own, for which there is no guess
+            part, center = sketch.parts[name], self.space.split(self.center)[name]
+            if np.array_equal(part, center):  # a user's own, for which there is no guess
                 size = 1 if self.space.parameters[name].kind == "positive" else np.abs(part).mean()
                 part += 0.5 * size * rng.normal(size=part.shape)
         return sketch.point()
@@ -104,6 +104,18 @@ class Proposals:
         if model._support.discrete:  # a count says only roughly what its mean was
             return found[0], found[0], np.zeros_like(found[0])
         return found[:2].min(0), found[:2].max(0), found[2] if rising else np.zeros_like(found[2])
+
+    def _origin(self, rng: Rng) -> tuple[Sketch, dict[str, np.ndarray]]:
+        """The model under a new guess of its transforms, and the times of its chains."""
+        if self._transformed:
+            x, times = self._located(rng)
+            return Sketch(self.space, x, rng), times
+        if self._plain is None or self._plain.rng is not rng:
+            self._plain = Sketch(self.space, self.center, rng)
+        return self._plain.copy(), self._center_times
+
+    def _located(self, rng: Rng | None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        return jax.tree.map(np.asarray, _locate(self.space, self._guessed(rng), self.scales))
 
     def _guessed(self, rng: Rng | None) -> Model:
         return guessed(self.space.template, self.landmarks, rng)
