@@ -13,6 +13,7 @@ nav:
       - multivariate.md
       - fitting.md
       - search.md
+      - groups.md
       - regression.md
       - counts.md
       - numpyro.md

@@ -10,6 +10,7 @@ from mdjax.fitting.approximate import approximate
 from mdjax.fitting.automatic.autofit import autofit
 from mdjax.fitting.cross_validate import cross_validate
 from mdjax.fitting.fit import fit
+from mdjax.fitting.groups.fit_groups import fit_groups
 from mdjax.fitting.select import select
 from mdjax.inference.comparison import compare, likelihood_ratio_test
 from mdjax.inference.result import FitResult
@@ -62,6 +63,7 @@ __all__ = [
     "em_step",
     "enable_cache",
     "fit",
+    "fit_groups",
     "functional",
     "likelihood_ratio_test",
     "linalg",

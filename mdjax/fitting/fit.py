@@ -98,7 +98,7 @@ def fit(
         >>> round(float(result.model.S[0, 0]), 9), result.converged
         (-0.5, True)
     """
-    _check_start(model, y, penalty)
+    check_start(model, y, penalty)
     options = check_options(
         method, max_steps, tol, starts, key, batch_size, progress, dtype, compress
     )
@@ -111,14 +111,14 @@ def fit(
             model = with_best_shapes(model, rows.rows, options.key)
         job = prepare(model, *rows, Hosts(mesh), options, fixed, penalty)
         with in_precision(options.double):
-            outcome = _climb(job)
+            outcome = climb_job(job)
         result, notes = result_of(job, outcome)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return result
 
 
-def _check_start(model: Model, y: Any, penalty: Any) -> None:
+def check_start(model: Model, y: Any, penalty: Any) -> None:
     check_model(model)
     if is_traced(model, y if isinstance(y, jax.Array) else None):
         raise TypeError(
@@ -135,7 +135,7 @@ def _check_start(model: Model, y: Any, penalty: Any) -> None:
         )
 
 
-def _climb(job: Job) -> Outcome:
+def climb_job(job: Job) -> Outcome:
     return climb_compressed(partial(_climb_on, job), problem_of(job), job.data, job.options)
 
 

@@ -93,11 +93,14 @@ def prepare(
     options: Options,
     fixed: Fixed,
     penalty: Any,
+    seen: bool = False,
 ) -> Job:
+    """``seen`` says that the model's own code was checked for changes a moment ago."""
     # The model is described, and rebuilt at the end, in the precision that it will be used in.
     with in_precision(options.double or has_x64()):
         model, data = jax.device_get(model), hosts.alike(merge_ties(rows))
-        forget_changed_code(model, 0 if data.covariates is None else data.covariates.shape[1])
+        if not seen:
+            forget_changed_code(model, 0 if data.covariates is None else data.covariates.shape[1])
         notes = dropped(encoding) + check_informative(model, data, hosts)
         summary = summarise(model, data, hosts.sum)
         model = on_scale(for_data(model, data), summary, fixed)

@@ -14,7 +14,10 @@ _STEPS = {"auto": 5_000, "em": 10_000, "lbfgs": 5_000, "optax": 10_000}
 
 @dataclass(frozen=True)
 class Options:
-    """Attributes are as the keywords of `fit`; ``method`` is ``"optax"`` with an ``optimiser``."""
+    """Attributes are as the keywords of `fit`; ``method`` is ``"optax"`` with an ``optimiser``.
+
+    With ``brief``, the fit is one of many, so its search saves even fractions of a second.
+    """
 
     method: str
     optimiser: Any
@@ -26,6 +29,7 @@ class Options:
     progress: bool | None
     double: bool
     compress: bool = True
+    brief: bool = False
 
 
 def check_options(

@@ -21,6 +21,8 @@ from mdjax.search.strength import restarted
 
 # So many rows share the smallest program. The first points leave room in it for refining.
 _BAND, _POINTS = 352, 288
+# A brief search pays for each row, so from this many it takes no more points than it needs.
+_FEW = 64
 # Beyond that band, points pay if the rows are this many times more.
 _GAIN = 3
 # Up to this many blocks, the loop that is already compiled evaluates the rows.
@@ -40,11 +42,14 @@ Climb = Callable[[Problem, Observations, list[np.ndarray]], Outcome]
 def compression(problem: Problem, data: Observations, options: Options) -> Compression | None:
     """Points for these rows, if the fit allows them and they pay."""
     support = problem.space.template._support
-    least = {"auto": _BAND, "em": _MANY, "lbfgs": _MANY}.get(options.method, np.inf)
+    least = {"auto": _FEW if options.brief else _BAND, "em": _MANY, "lbfgs": _MANY}.get(
+        options.method, np.inf
+    )
     exact = not options.compress or options.tol == 0 or options.batch_size is not None
     if exact or len(data.y) <= least or support.discrete or support.variables is not None:
         return None
-    return _if_it_pays(Compression.of(data, support.signed[0], _POINTS), data)
+    size = 0 if options.brief and len(data.y) <= _MANY else _POINTS
+    return _if_it_pays(Compression.of(data, support.signed[0], size), data)
 
 
 def climb_compressed(

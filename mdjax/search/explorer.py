@@ -6,7 +6,7 @@ from itertools import chain, cycle, islice, repeat
 import numpy as np
 
 from mdjax.data import Observations
-from mdjax.models.base.display import outline
+from mdjax.models.base.display import concrete_chains
 from mdjax.objective.coordinates import to_precision
 from mdjax.objective.problem import Problem
 from mdjax.objective.start import template_point
@@ -36,6 +36,8 @@ _BUDGET = 19.0
 _FEW_PHASES = 8
 # The idle heats that end a search which began from structured starts or from smaller fits.
 _INFORMED_PATIENCE = 3
+# A brief search ends when one more run has less than this chance of a new optimum.
+_UNSEEN = 0.05
 
 
 class Explorer:
@@ -50,13 +52,13 @@ class Explorer:
     def __init__(self, problem: Problem, data: Observations, options: Options) -> None:
         self.race = Race(problem, options.tol, options.max_steps)
         self.most = options.starts or _MOST_RUNS
-        self._automatic = options.starts is None
+        self._automatic, self._brief = options.starts is None, options.brief
         self._space, self._data = to_precision(problem.space), data
         self.given = at_rest(self._space, np.asarray(template_point(problem.space)))
         self._rng = generator(options.key)
         self._size = _phases(self._space.parameters)
         self._phases = _phases(reachable(self._space.parameters))
-        self._chains = outline(self._space.template).chains
+        self._chains = concrete_chains(self._space.template).chains
         self._gated = any(p.kind == "logits" for p in self._space.parameters.values())
         self._parents: list[Ancestor] = []
         if (family := lineage.current.get()) is not None:
@@ -95,7 +97,9 @@ class Explorer:
         yield
 
         record, idle = race.best.value, 0
-        while self._left and not (self._automatic and (idle >= patience or self._spare() < 0)):
+        while self._left:
+            if self._automatic and (idle >= patience or self._spare() < 0 or self._seen_all()):
+                return
             elite = self.leaders(_ELITE)
             size = self._affordable(_HEAT, 2 * FIRST_LAP)
             if not size:
@@ -140,6 +144,16 @@ class Explorer:
             x = parent.point(self._pick(parent.leaders()))
             runs.append(self.race.enter(grow(Sketch(self._space, x, self._rng), parent.phases)))
         return runs
+
+    def _seen_all(self) -> bool:
+        """Whether the runs of a brief search keep ending at the same few optima.
+
+        After ``n`` runs that found ``w``, the basins of the others are expected to hold a share of
+        ``w (w + 1) / (n (n - 1))`` of all starts (Boender and Rinnooy Kan, 1987).
+        """
+        values = np.sort([run.value for run in self.race.runs if run.value > -np.inf])
+        n, w = len(values), 1 + int(np.sum(np.diff(values) > _NEWS))
+        return self._brief and w * (w + 1) < _UNSEEN * n * (n - 1)
 
     def _spare(self) -> float:
         """The steps that are left in the budget."""
