@@ -32,10 +32,19 @@ BUILDERS = {
 UNIVARIATE = ["PH", "DPH", "IPH"]
 JOINT = ["MPH", "MDPH", "MIPH", "BivPH", "BivDPH", "BivIPH"]
 STARRED = ["MPHStar", "MDPHStar"]
+# Models that are made of those above. The regressions take one covariate, which is 0 or 1.
+LAYERED = {
+    "ScaleRegression": lambda alpha: md.ScaleRegression(build("IPH", alpha), [0.7]),
+    "ShapeRegression": lambda alpha: md.ShapeRegression(build("IPH", alpha), [0.4]),
+    "MixedPoisson": lambda alpha: md.MixedPoisson(build("PH", alpha)),
+    "GeneralizedGamma": lambda alpha: md.IPH(
+        build("PH", alpha), md.transforms.GeneralizedGamma(2.0, 0.7, 0.5)
+    ),
+}
 
 
 def build(name, alpha=ALPHA):
-    return BUILDERS[name](alpha)
+    return (BUILDERS | LAYERED)[name](alpha)
 
 
 def is_discrete(name):
@@ -61,12 +70,29 @@ def textbook(model, y, upper):
 def textbook_total(model, rows):
     """The log-likelihood of `observed` rows; for two rewards, that of each and of their sum."""
     y, weights = rows["y"], rows["weights"]
+    if isinstance(model, md.MixedPoisson):
+        # Each event beats absorption with the matrix (I - S)^-1, so one more is a DPH count.
+        steps = np.linalg.inv(np.eye(2) - np.array(model.mixing.S))
+        return textbook_total(md.DPH(model.mixing.alpha, steps), rows | {"y": y + 1})
+    if "covariates" in rows:
+        x, own = rows["covariates"][:, 0], [key for key in rows if key != "covariates"]
+        groups = [{key: rows[key][x == level] for key in own} for level in (0, 1)]
+        return sum(map(textbook_total, [model.base, _at_one(model)], groups))
     if hasattr(model, "R"):
         S, R = np.array(model.S), np.array(model.R)
         laws = [(md.PH(model.alpha, S / (R @ w)[:, None]), y @ w) for w in ([1, 0], [0, 1], [1, 1])]
         return sum(textbook_total(law, {"y": x, "weights": weights}) for law, x in laws)
     upper = np.where(rows.get("censored", False), np.inf, y)
     return weights @ np.log(textbook(model, y.reshape(len(y), -1), upper.reshape(len(y), -1)))
+
+
+def _at_one(model):
+    """The law of a regression over a Weibull `IPH`, where its covariate is one."""
+    base, factor = model.base, np.exp(np.array(model.coefficients).item())
+    beta, S = np.array(base.transform.beta), np.array(base.S)
+    if isinstance(model, md.ScaleRegression):
+        return md.IPH(md.PH(base.alpha, S / factor**beta), base.transform)
+    return md.IPH(base.ph, md.transforms.Weibull(beta * factor))
 
 
 def _factor(S, exits, discrete, transform, low, high):

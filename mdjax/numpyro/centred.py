@@ -92,12 +92,12 @@ class Centred(dist.Distribution):
         """The draw that stands for a value of the site."""
         return join(value - self.centre, self.row)
 
-    def uncentred(self) -> Normals:
-        """The law of the site itself, with a bijection that still stays where it is."""
+    def uncentred(self, origin: Array | None = None) -> Normals:
+        """The law of the site itself. Its bijection starts at ``origin``, or else at the centre."""
         stretch = self.distances.stretch
-        return Normals(
-            self.centre, stretch.scale, stretch.form, self.distances.event_shape, stretch
-        )
+        law = (stretch.scale, stretch.form, self.distances.event_shape)
+        still = None if origin is None else Normals(origin, *law).stretch
+        return Normals(self.centre, *law, still)
 
 
 def unpacked(layout: Layout, site: Site, draw: Array, draws: Values) -> Array:

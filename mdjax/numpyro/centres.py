@@ -25,10 +25,10 @@ _LOG_SCALES = np.arange(-50.0, 51.0)
 
 
 @compiled
-def of_numbers(layout: Layout, site: Site, scale: Array, x: Array) -> tuple[Array, Array]:
+def of_numbers(layout: Layout, site: Site, row: Array, x: Array) -> tuple[Array, Array]:
     """The centre and the standard deviation of a site that holds plain numbers."""
     p = layout.parameters[site.parameter]
-    scaled = layout.template._map_transforms(lambda j, t: _at_scale(t, scale[j]))
+    scaled = layout.template._map_transforms(lambda j, t: _at_scale(t, row[j]))
     guess: Any = scaled._parameters()[site.parameter]
     unit = jnp.broadcast_to(guess.unit, p.value.shape).ravel()[site.places]
     if p.kind in ("slopes", "logits"):
@@ -40,9 +40,12 @@ def of_numbers(layout: Layout, site: Site, scale: Array, x: Array) -> tuple[Arra
 
 
 @compiled
-def typical_row(scale: Array, x: Array) -> Array:
-    """The scale of each variable, and then the mean of each covariate."""
-    return jnp.concatenate([scale, x.mean(0)])
+def typical_row(layout: Layout, scale: Array, x: Array, offset: Array) -> Array:
+    """What `_typical_time` takes: each variable's scale, the covariates' means and the offset's."""
+    template, offset = layout.template, offset.mean(keepdims=True)
+    # As a ratio, since counts are also moved off zero, which their mean has no need of.
+    scale = scale * (template._base_values(1.0, offset) / template._base_values(1.0, None))
+    return jnp.concatenate([scale, x.mean(0)[: layout.covariates], offset])[: layout.row_size]
 
 
 def centre(layout: Layout, site: Site, row: Array, draws: Values) -> Array:
@@ -72,11 +75,12 @@ def _plain(layout: Layout, draws: dict[str, Any]) -> Values:
 def _centre(layout: Layout, site: Site, visits: np.ndarray, row: Array, draws: Values) -> Array:
     p: Any = layout.parameters[site.parameter]
     signed = np.array(layout.template._support.signed)
+    means = slice(len(signed), len(signed) + layout.covariates)
 
     def intercept(values: Values, row: Array) -> Array:
         """The one at which the logit of the typical row is zero."""
         slopes = values[site.parameter][site.places // p.value.shape[1], 1:]
-        return -jnp.sum(slopes * row[len(signed) :], -1)
+        return -jnp.sum(slopes * row[means], -1)
 
     def pace(values: Values, row: Array) -> Array:
         """The log rate at which a chain ends in the time that it runs for in the typical row."""
@@ -86,7 +90,8 @@ def _centre(layout: Layout, site: Site, visits: np.ndarray, row: Array, draws: V
         model = model._map_transforms(
             lambda _, t: Accelerated(None, as_float(0)) if t.signed else t
         )
-        time = model._typical_time(y, Design(row[len(signed) :]))[p.variable]
+        design = Design(row[means], row[-1] if model._support.offset else None)
+        time = model._typical_time(y, design)[p.variable]
         usable = (time > 0) & (time < jnp.inf)
         return jnp.log(visits) - bounded_logs(jnp.log(jnp.where(usable, time, 1)))
 

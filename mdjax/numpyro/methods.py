@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -10,7 +11,6 @@ from jaxtyping import Array
 from mdjax._arrays import compiled, replace
 from mdjax.linalg.events import Events
 from mdjax.numpyro.bounds import Bounds, log_given_entry, log_observed
-from mdjax.numpyro.stacking import over_stack
 from mdjax.numpyro.truncated import beyond_entry
 from mdjax.sampling.absorption_times import sample_law
 
@@ -24,8 +24,8 @@ def apply(
     core: int,
     options: tuple,
 ) -> Array:
-    """One of the methods below, for each member of a stack as `over_stack` describes it."""
-    return over_stack(lambda member, x: method(*member, x, *options), parts, depth, x, core)
+    """One of the methods below, for each member of a stack as `_over_stack` describes it."""
+    return _over_stack(lambda member, x: method(*member, x, *options), parts, depth, x, core)
 
 
 def log_prob(model: Any, bounds: Bounds, y: Array) -> Array:
@@ -83,3 +83,34 @@ def _shape(model: Any, bounds: Bounds, other: tuple[int, ...]) -> tuple[int, ...
     variables = model._support.variables
     own = model._batch_shape + (() if variables is None else (variables,))
     return jnp.broadcast_shapes(own, other, *(x.shape for x in jax.tree.leaves(bounds)))
+
+
+def _over_stack(
+    function: Callable[[Any, Array], Array], tree: Any, depth: int, x: Array, core: int
+) -> Array:
+    """``function(member, x)`` for each member of a stack, whose axes broadcast against ``x``.
+
+    A stack is a pytree whose arrays share extra leading axes, as ``vmap`` and ``scan`` leave them.
+    The parameters of a model have different numbers of batch axes, so stacking them all does not
+    give a batch of models. An axis of length one is not mapped: its rows still share one matrix.
+
+    Args:
+        function: Keeps the leading axes of its argument.
+        tree: The stack.
+        depth: The number of stacked axes.
+        x: The argument.
+        core: The number of axes of ``x`` that come after the stacked ones.
+    """
+    if depth <= 0:
+        return function(tree, x)
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+
+    def inner(member: Any, x: Array) -> Array:
+        return _over_stack(function, eqx.combine(member, rest), depth - 1, x, core)
+
+    x = x.reshape((1,) * (depth + core - x.ndim) + x.shape)
+    size, axis = len(jax.tree.leaves(arrays)[0]), x.ndim - core - depth
+    if size == 1:
+        return inner(jax.tree.map(lambda leaf: leaf[0], arrays), x)
+    x = jnp.broadcast_to(x, (*x.shape[:axis], size, *x.shape[axis + 1 :]))
+    return jax.vmap(inner, (0, axis), axis)(arrays, x)

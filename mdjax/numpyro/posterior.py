@@ -68,13 +68,12 @@ def posterior_model(
     pattern = re.escape(name) + r"\.((base\.)*coefficients|gate\.slopes)"
     slopes = [samples[key] for key in samples if re.fullmatch(pattern, str(key))]
     layout = lay_out(template, fixed, np.shape(slopes[0])[-1] if slopes else None)
-    row = (template._support.variables or 1) + layout.covariates
     draws: dict[str, Any] = {}
     remedy = "pass the name, the template and `fixed` that sample_model was given"
     for site in sorted(layout.sites, key=lambda site: site.role != "numbers"):
         key, shape = f"{name}.{site.name}", site.shape
         if centred := key not in samples and key + SUFFIX in samples:
-            key, shape = key + SUFFIX, (shape[0] + row,)
+            key, shape = key + SUFFIX, (shape[0] + layout.row_size,)
         if key not in samples:
             raise ValueError(f"samples has no {key!r}, only {', '.join(samples)}; {remedy}")
         draw = argument(key, samples[key])
@@ -86,6 +85,25 @@ def posterior_model(
         if site.role == "paces":
             _warn_of_held_rates(f"{name}.{site.name}", draws[site.name])
     return build(layout, draws)[0]
+
+
+def median_by_name(guide: Any, params: dict[str, Any]) -> dict[str, Any]:
+    """The ``median`` of an `AutoDelta`, with the value of each centred site for its draw.
+
+    Such a guide could hold the value itself, but in raw units it would stall on the ridge.
+    """
+    found, trace = type(guide).median(guide, params), guide.prototype_trace
+    for name in [
+        name for name in found if name.endswith(SUFFIX) and ORIGIN in trace[name]["infer"]
+    ]:
+        origin, own = trace[name]["infer"][ORIGIN], name.removesuffix(SUFFIX)
+        prefix = own.removesuffix(origin.site.name)
+        movers = {s.name: prefix + s.name for s in origin.layout.sites if s.role == "numbers"}
+        # A site that is hidden from this guide belongs to another, which alone knows its value.
+        if all(key in trace for key in movers.values()):
+            draws = {site: found.get(key, trace[key]["value"]) for site, key in movers.items()}
+            found[own] = unpacked(origin.layout, origin.site, found.pop(name), draws)
+    return found
 
 
 def _warn_of_held_rates(key: str, logs: Any) -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import ExitStack, nullcontext
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,15 +13,15 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike
 
 from mdjax._arrays import as_float, entry, is_traced, numbers
-from mdjax.data.checks import covariate_matrix
+from mdjax.data.checks import check_takes_offset, covariate_matrix
 from mdjax.models.base.free_parameters import Fixed
 from mdjax.models.base.model import AnyModel, check_model
 from mdjax.numpyro import centres
 from mdjax.numpyro.canonical import Order, find_order
 from mdjax.numpyro.centred import SUFFIX, Centred, unpacked
-from mdjax.numpyro.handlers import claim_on, replays_a_guide
+from mdjax.numpyro.claims import claim_on, point_guides, replays_a_guide
 from mdjax.numpyro.normals import Form, Normals
-from mdjax.numpyro.posterior import ORIGIN, Origin
+from mdjax.numpyro.posterior import ORIGIN, Origin, median_by_name
 from mdjax.numpyro.sites import Layout, Site, build, lay_out
 from mdjax.parameters.description import Numbers, Values
 
@@ -36,6 +37,7 @@ def sample_model(
     covariates: ArrayLike | None = None,
     ordered: bool = False,
     fixed: Fixed = None,
+    offset: ArrayLike | None = None,
 ) -> AnyModel:
     """Draw a model like ``template``, with a weakly informative prior on each free parameter.
 
@@ -55,6 +57,7 @@ def sample_model(
         ordered: Keep the rates in order, which makes a ``"coxian"``, ``"gerlang"`` or
             ``"hyperexponential"`` model identifiable and loses none of its laws.
         fixed: Parameters that keep the template's values, as for `mdjax.fit`.
+        offset: The offsets that the model will be `given`. Only their mean is used.
 
     Examples:
         >>> import numpyro
@@ -71,21 +74,20 @@ def sample_model(
     layout = lay_out(template, fixed, None if x is None else x.shape[1])
     order = find_order(layout) if ordered else None
     scale, x = _read_scale(template, scale), _standard(layout) if x is None else x
-    traced = is_traced(scale, x)
-    if traced and replays_a_guide():
-        scale, x = _as_data((as_float(scale), as_float(x)))
-    # Samplers keep the bijections of their first trace, which therefore had best hold no tracers.
-    with nullcontext() if traced else jax.core.eval_context():
-        scale, x = as_float(scale), as_float(x)
-        row = centres.typical_row(scale, x[:, : layout.covariates])
-        priors = {site: _fixed_prior(layout, site, order, scale, x, row) for site in layout.sites}
+    data = scale, x, _read_offset(template, offset)
+    if is_traced(data) and replays_a_guide():
+        data = _as_data(tuple(map(as_float, data)))
+    with _untraced(data):
+        scale, x, offset = map(as_float, data)
+        row = centres.typical_row(layout, scale, x, offset)
+        priors = {site: _fixed_prior(layout, site, order, x, row) for site in layout.sites}
 
     draws: dict[str, Array] = {}
     for role in ("numbers", "intercepts", "paces", "shares"):
         for site in (site for site in layout.sites if site.role == role):
             origin, prior = Origin(name, layout, site, order), priors[site]
             if isinstance(prior, Centred):
-                draws[site.name] = _sample_centred(origin, prior, draws)
+                draws[site.name] = _sample_centred(origin, priors, draws)
             else:
                 draws[site.name] = _sample(origin, prior)
 
@@ -94,9 +96,12 @@ def sample_model(
     return model
 
 
-def _fixed_prior(
-    layout: Layout, site: Site, order: Order | None, scale: Array, x: Array, row: Array
-) -> Any:
+def _untraced(*data: Any) -> Any:
+    """Samplers keep the bijections of their first trace, which had best hold no tracers."""
+    return nullcontext() if is_traced(*data) else jax.core.eval_context()
+
+
+def _fixed_prior(layout: Layout, site: Site, order: Order | None, x: Array, row: Array) -> Any:
     """The law of a site or, if other sites move its centre, of its distance from that."""
     p = layout.parameters[site.parameter]
     if site.role == "shares":
@@ -104,7 +109,7 @@ def _fixed_prior(
         return prior.to_event(len(site.shape) - 1)
     form: Form = "positive" if p.kind == "positive" else "real"
     if site.role == "numbers":
-        return Normals(*centres.of_numbers(layout, site, scale, x), form, site.shape)
+        return Normals(*centres.of_numbers(layout, site, row, x), form, site.shape)
     form = order.form if order and site.role == "paces" else form
     if centres.moves(layout, site, row):
         return Centred(Normals(as_float(np.zeros(site.shape)), _SPREAD, form, site.shape), row)
@@ -115,14 +120,21 @@ def _sample(origin: Origin, prior: Any, suffix: str = "") -> Array:
     return as_float(numpyro.sample(origin.key + suffix, prior, infer={ORIGIN: origin}))
 
 
-def _sample_centred(origin: Origin, prior: Centred, draws: Values) -> Array:
-    """Draw a site by way of its distance from its centre, unless the program sets it by name."""
+def _sample_centred(origin: Origin, priors: dict[Site, Any], draws: Values) -> Array:
+    """Draw a site by way of its distance from its centre, unless the program needs it by name."""
     layout, site = origin.layout, origin.site
-    prior = prior.at(centres.centre(layout, site, prior.row, draws))
-    own = prior.uncentred()
-    claim = claim_on(origin.key, own)
+    prior = priors[site].at(centres.centre(layout, site, priors[site].row, draws))
+    movers = {s.name: law.stretch for s, law in priors.items() if s.role == "numbers"}
+    claim = claim_on(origin.key, prior.uncentred(), [f"{origin.name}.{key}" for key in movers])
+    if claim.anew:
+        return _sample(origin, prior.uncentred())
     if claim.taken:
+        with _untraced(prior.row):
+            medians = {key: s.value(jnp.zeros_like(s.loc)) for key, s in movers.items()}
+            own = prior.uncentred(centres.centre(layout, site, prior.row, medians))
         return _sample(origin, own)
+    for guide in point_guides():
+        guide.median = partial(median_by_name, guide)  # type: ignore[method-assign]
     with ExitStack() as stack:
         if claim.start is not None:
             stack.enter_context(warnings.catch_warnings())
@@ -142,9 +154,9 @@ def _as_data(data: Any) -> Any:
 @_as_data.defjvp
 def _warn_of_learned_data(primals: tuple, tangents: tuple) -> tuple:
     warnings.warn(
-        "the scale or covariates of sample_model depend on another site, but an autoguide holds "
-        "them at their first values, so its draws will be wrong; pass fixed numbers, such as the "
-        "mean of y and the complete rows of the covariates",
+        "the scale, covariates or offset of sample_model depend on another site, but an autoguide "
+        "holds them at their first values, so its draws will be wrong; pass fixed numbers, such "
+        "as the mean of y and the complete rows of the covariates",
         stacklevel=2,
     )
     return primals[0], tangents[0]
@@ -188,6 +200,16 @@ def _read_covariates(template: Any, covariates: ArrayLike | None) -> Any:
     if x.size == 0:
         raise ValueError(f"covariates is empty (shape {x.shape}); pass those of the rows to fit")
     return x
+
+
+def _read_offset(template: Any, offset: ArrayLike | None) -> Any:
+    if offset is None:
+        return np.zeros(1)
+    check_takes_offset(template._support)
+    value = numbers("offset", offset).reshape(-1)
+    if value.size == 0 or not (is_traced(value) or np.isfinite(value).all()):
+        raise ValueError("offset is empty or not finite; pass that of the rows to fit")
+    return value
 
 
 def _standard(layout: Layout) -> np.ndarray:

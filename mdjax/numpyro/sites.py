@@ -56,6 +56,12 @@ class Layout(eqx.Module):
         slopes = (p for p in self.parameters.values() if p.kind in ("slopes", "logits"))
         return max((p.value.shape[-1] - (p.kind == "logits") for p in slopes), default=0)
 
+    @property
+    def row_size(self) -> int:
+        """The length of the typical row: the variables, the covariates and any offset."""
+        support = self.template._support
+        return (support.variables or 1) + self.covariates + support.offset
+
     def values(self, draws: Mapping[str, Array]) -> Values:
         """The parameters at one value of each site. Those with no draw keep the template's."""
         values = {}

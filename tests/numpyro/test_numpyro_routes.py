@@ -14,9 +14,19 @@ import optax
 import pytest
 from numpyro import handlers
 from numpyro.distributions import biject_to
-from numpyro.infer import MCMC, NUTS, SVI, HMCGibbs, Predictive, Trace_ELBO, autoguide
-from numpyro.infer.initialization import init_to_value
-from numpyro.infer.util import constrain_fn, log_density
+from numpyro.infer import (
+    HMCECS,
+    MCMC,
+    NUTS,
+    SVI,
+    Gibbs,
+    HMCGibbs,
+    Predictive,
+    Trace_ELBO,
+    autoguide,
+)
+from numpyro.infer.initialization import init_to_uniform, init_to_value
+from numpyro.infer.util import constrain_fn, log_density, unconstrain_fn
 from scipy import special, stats
 
 import mdjax as md
@@ -39,7 +49,12 @@ TEMPLATES = {
         t.__name__: (iph(t()), {})
         for t in (T.Pareto, T.Lognormal, T.Loglogistic, T.Gompertz, T.GEV)
     },
-    "MIPH": (families.build("MIPH"), {}),
+    **{name: (families.build(name), {}) for name in families.JOINT + families.STARRED},
+    **{name: (families.build(name), {}) for name in families.LAYERED},
+    "counts with exposure": (
+        md.MixedPoisson(md.ScaleRegression(md.PH.init(1))),
+        {"offset": X[:, 1]},
+    ),
     "intensities of experts": (PI(md.MixtureOfExperts(md.PH.init(2, "hyperexponential"))), {}),
     "scale of shape": (md.ScaleRegression(md.ShapeRegression(iph(T.Loglogistic()))), {}),
     "plate": (PI(iph(T.Weibull())), {}),
@@ -55,14 +70,15 @@ def test_no_bijection_depends_on_another_site(name):
     template, options = TEMPLATES[name]
 
     def model(scale=1e3, x=X):
-        x = x if template._support.regression else None
+        x = x[:, : 1 if name in families.LAYERED else 2] if template._support.regression else None
         with numpyro.plate("groups", 3) if name == "plate" else handlers.scale():
             return sample_model("m", template, scale=scale, covariates=x, **options)
 
     @jax.jit
     def pairs(key):
         # Autoguides and Gibbs kernels keep the bijections of one trace; NUTS makes them anew.
-        first = latent(handlers.trace(handlers.seed(model, key)).get_trace())
+        started = handlers.substitute(handlers.seed(model, key), substitute_fn=init_to_uniform)
+        first = latent(handlers.trace(started).get_trace())
         kept = {k: biject_to(site["fn"].support) for k, site in first.items()}
         free = {k: kept[k].inv(site["value"]) + 0.5 for k, site in first.items()}
         draws = {k: kept[k](z) for k, z in free.items()}
@@ -124,6 +140,98 @@ def test_a_documented_site_can_be_set_by_its_name(name):
         law = model()
     np.testing.assert_allclose(law.base.S, [[-np.exp(-33)]])
     assert ("m.S.log_rates.centred" in trace) == name.startswith("init")
+
+
+RATES, BETA, SLOPES = "m.S.log_rates", "m.transform.beta", "m.coefficients"
+
+
+def centre_at(values):
+    return -values[BETA] * np.log(1e3) - values[SLOPES] * YEARS.mean()
+
+
+def test_a_site_that_is_set_by_name_has_a_fixed_bijection():
+    traces = (
+        handlers.trace(handlers.substitute(regression, NAMED | {BETA: beta})).get_trace()
+        for beta in (np.array(1.0), np.array(5.0))
+    )
+    first, second = (biject_to(trace[RATES]["fn"].support)(np.ones(1)) for trace in traces)
+    assert first == second
+
+
+@pytest.mark.parametrize("option", ["dense_mass", "inverse_mass_matrix", "init_params"])
+def test_a_kernel_that_names_a_site_moves_it_in_standard_units(option):
+    block, free = (RATES, BETA), unconstrain_fn(regression, (), {}, NAMED)
+    np.testing.assert_allclose(free[RATES], (NAMED[RATES] - centre_at(NAMED)) * 1.5)
+    options = {"dense_mass": [block], "inverse_mass_matrix": {block: np.ones(2)}}
+    own = (
+        {option: options[option], "init_strategy": init_to_value(values=NAMED)}
+        if option in options
+        else {}
+    )
+    kernel = NUTS(regression, **own)
+    z = kernel.init(KEY, 0, None if own else free).z
+    found = kernel.postprocess_fn((), {})(z)
+    for name in NAMED:
+        np.testing.assert_allclose([z[name], found[name]], [free[name], NAMED[name]])
+
+
+def reads_the_rates(rng_key, gibbs_sites, hmc_sites):
+    return {"other": hmc_sites["m.S.log_rates"][0]}
+
+
+def with_another():
+    numpyro.sample("other", dist.Normal())
+    regression()
+
+
+def subsampled():
+    law = regression()
+    with numpyro.plate("rows", 4, subsample_size=2):
+        numpyro.sample("y", dist.Normal(law.base.transform.beta), obs=1.0)
+
+
+KERNELS = {
+    "a block": lambda: Gibbs([(NUTS(regression), [RATES]), (NUTS(regression), None)]),
+    "the shape by hand": lambda: HMCGibbs(NUTS(regression), lambda **_: {BETA: 2.0}, [BETA]),
+    "read by hand": lambda: HMCGibbs(NUTS(with_another), reads_the_rates, ["other"]),
+    "an inner mass": lambda: Gibbs([(NUTS(regression, dense_mass=[(RATES, BETA)]), None)]),
+    "a proxy": lambda: HMCECS(NUTS(subsampled), proxy=HMCECS.taylor_proxy(NAMED)),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_a_gibbs_kernel_finds_a_site_by_its_name(name):
+    kernel = KERNELS[name]()
+
+    def first(key):
+        return kernel.init(key, 0, None, (), {}).z
+
+    z = jax.eval_shape(first, KEY)
+    assert RATES in z and RATES + ".centred" not in z
+
+
+def test_a_block_can_expose_a_site_by_its_name():
+    part = handlers.block(handlers.seed(regression, 0), expose=[RATES])
+    assert list(latent(handlers.trace(part).get_trace())) == [RATES]
+
+
+def test_a_point_guide_gives_the_documented_sites():
+    guide = autoguide.AutoDelta(handlers.scope(regression, "a"))
+    trace = handlers.trace(handlers.seed(guide, 0)).get_trace()
+    params = {k: site["value"] + 0 for k, site in trace.items() if site["type"] == "param"}
+    params |= {f"a/{k}_auto_loc": NAMED[k] for k in (BETA, SLOPES)}
+    found, distance = guide.median(params), params[f"a/{RATES}.centred_auto_loc"][0]
+    assert set(found) == {f"a/{name}" for name in NAMED}
+    np.testing.assert_allclose(found[f"a/{RATES}"], centre_at(NAMED) + distance)
+
+
+@pytest.mark.parametrize(("layer", "shift"), [(PI, -9.0), (md.ScaleRegression, 2 * 9.0)])
+def test_the_prior_of_a_rate_follows_the_offset(layer, shift):
+    template, values = layer(iph(T.Weibull())), NAMED | {SLOPES: np.zeros(1)}
+    with handlers.trace() as trace, handlers.condition(data=values):
+        sample_model("m", template, scale=1e3, covariates=YEARS, offset=[8.0, 10.0])
+    expected = stats.norm(centre_at(values) + shift, 2).logpdf(-33)
+    np.testing.assert_allclose(trace[RATES]["fn"].log_prob(values[RATES]), expected)
 
 
 def test_the_prior_of_a_rate_follows_the_shape_and_the_slopes():
@@ -207,7 +315,7 @@ def test_a_gibbs_kernel_finds_the_posterior_in_few_steps(known):
 
 PARALLEL = """
 import pickle, jax, jax.numpy as jnp, mdjax as md
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import HMCECS, Gibbs, MCMC, NUTS
 from mdjax.numpyro import sample_model
 
 def model(y):

@@ -90,7 +90,11 @@ class Model(eqx.Module):
         return y
 
     def _typical_time(self, y: Float[Array, " d"], design: Design) -> Float[Array, " k"]:
-        """The time that each chain runs for in a typical row, indexed by ``Rows.variable``."""
+        """The time that each chain runs for in a typical row, indexed by ``Rows.variable``.
+
+        ``y`` holds `_base_values`. An offset that stretches values is already out of those, so
+        the one in ``design`` counts only where it acts on rates.
+        """
         return y
 
     def _map_transforms(self, function: Callable[[int, Transform], Transform]) -> Self:
