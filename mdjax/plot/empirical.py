@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MOST_STEPS, _TOLERANCE = 2_000, 1e-7
+_MOST_STEPS, _TOLERANCE, _NOISE = 2_000, 1e-7, 1e-15
 
 
 class Estimate(NamedTuple):
@@ -101,7 +101,9 @@ def estimate(
         at_risk = np.maximum(onward(events) + others, events)
         previous = survival
         survival = np.append(1, np.cumprod(1 - events / np.where(at_risk > 0, at_risk, 1)))
-        if not spread.any() or np.abs(survival - previous).max() < _TOLERANCE:
+        # Measured against the mass that was seen to fail, which survivors can make tiny.
+        failed = 1 - survival[np.isfinite(values[ends // 2]).sum()]
+        if not spread.any() or np.abs(survival - previous).max() < _TOLERANCE * failed + _NOISE:
             break
 
     left, right = np.maximum(values[(lefts - 1) // 2], floor), values[ends // 2]

@@ -89,6 +89,8 @@ def subject(source: Any, y: Any, margin: int | str, observations: dict[str, Any]
     data, names = (source._data if is_result else None), None
     if y is not None:
         data, names = _new_rows(source, y, observations)
+        if is_result:
+            data, names = _in_order(data, names, source._encoding.responses)
     if data is not None:
         model = for_data(model, data)
         data = jax.tree.map(lambda column, kept=data.weights > 0: column[kept], data)
@@ -105,3 +107,12 @@ def _new_rows(source: Any, y: Any, observations: dict[str, Any]) -> tuple[Observ
         return read_like(support, source._encoding, y, atom=atom, **rows)
     data, encoding = read(support, y, atom=atom, **observations)
     return data, encoding.responses
+
+
+def _in_order(data: Observations, names: Any, fitted: Any) -> tuple[Observations, Any]:
+    """Columns that have the names of the fit's variables, in the order of those."""
+    if list(names) == list(fitted) or sorted(names) != sorted(set(fitted)):
+        return data, names
+    order = [names.index(name) for name in fitted]
+    shaped = {key: getattr(data, key) for key in ("y", "censored", "upper", "entry")}
+    return data._replace(**{k: x[:, order] for k, x in shaped.items() if x is not None}), fitted

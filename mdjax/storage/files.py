@@ -4,6 +4,7 @@ import json
 import os
 import secrets
 import shutil
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 from mdjax._arrays import is_traced
 from mdjax.data.formulas.encoding import check_context
 from mdjax.inference.result import FitResult
+from mdjax.inference.scores import row_scores, weighted_mean
 from mdjax.models.base.model import Model
 from mdjax.models.base.precision import for_user
 from mdjax.storage.custom import TemplateError
@@ -98,13 +100,33 @@ def load(
         document = _parse(path)
         model = for_user(_read_model(document, custom))
         fit = document.field("fit")
-        return model if fit.value is None else read_result(fit, model, context)
+        if fit.value is None:
+            return model
+        result = read_result(fit, model, context)
+        if custom:
+            _check_code(result, path)
+        return result
     except InvalidError as error:
         raise ValueError(f"{path} is damaged: {error}") from error
     except TemplateError as error:
         raise ValueError(f"{path} cannot be loaded as it is: {error}") from None
     except RecursionError:
         raise ValueError(f"{path} is nested too deeply to be an mdjax file") from None
+
+
+def _check_code(result: FitResult, path: Path) -> None:
+    """Warn of a template with the right names that computes something else, as lambdas can."""
+    weights, count = result._data.weights, result.num_observations
+    if result.objective != "log-likelihood" or not np.isclose(weights.sum(), count):
+        return
+    found = weighted_mean(row_scores(result.model, result._data), weights) * count
+    # A fit may have worked in float32.
+    if not np.isclose(found, result.log_likelihood, rtol=1e-4, atol=1e-4 * len(weights)):
+        warnings.warn(
+            f"{path} was saved with a log-likelihood of {result.log_likelihood:.6g}, but with the "
+            f"code of this template it is {found:.6g}; pass the transform, gate or link of the fit",
+            stacklevel=3,
+        )
 
 
 def _as_path(path: Any) -> Path:

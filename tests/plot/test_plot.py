@@ -166,6 +166,23 @@ def test_margins_by_name():
     np.testing.assert_allclose(height, np.exp(-2 * y))
 
 
+def test_new_columns_are_matched_to_the_fit_by_name():
+    frame = pd.DataFrame({"a": [0.5, 1.0, 1.5], "b": [50.0, 100.0, 150.0]})
+    result = md.fit(md.MPH.init(1), frame, method="em")
+    y, height = curve(md.plot.survival(result, frame[["b", "a"]], margin="a"))
+    np.testing.assert_allclose(height, np.exp(-y), rtol=1e-6)
+    assert y[-1] == 1.5
+
+
+@pytest.mark.parametrize("survivors", [1e2, 1e9])
+def test_survivors_do_not_loosen_the_tolerance_of_turnbull(survivors):
+    lower, upper = np.array([0.0, 1, 0, 2]), np.array([1, 2, 2, INF])
+    weights = np.array([1, 3, 96, survivors])
+    found = estimate(lower, upper, np.full(4, -INF), weights, 0)
+    # The wide intervals are shared out as the narrow ones are.
+    np.testing.assert_allclose((found.before - found.survival) * weights.sum(), [25, 75], rtol=1e-4)
+
+
 def test_a_batch_is_lines_or_a_band():
     rates = np.linspace(1, 2, 21)
     y, height = curve(md.plot.hazard(md.PH([1.0], -rates[:2, None, None])), "model [1]")

@@ -4,13 +4,14 @@ import dataclasses
 import json
 import os
 import pickle
+import warnings
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from families import BUILDERS, FAST, SHORT, build
+from families import BUILDERS, FAST, LAYERED, SHORT, build
 
 import mdjax as md
 from mdjax.storage.values import Node, write_array
@@ -43,7 +44,7 @@ def nested():
     return md.MixtureOfExperts(inner, [[0.1, -0.7]])
 
 
-MODELS = {name: lambda name=name: build(name, [0.1, 0.7]) for name in BUILDERS} | {
+MODELS = {name: lambda name=name: build(name, [0.1, 0.7]) for name in BUILDERS | LAYERED} | {
     **{
         name: lambda name=name: md.IPH(md.PH.init(2, expm="pade"), getattr(T, name)())
         for name in ("Pareto", "Lognormal", "Loglogistic", "Gompertz", "GEV")
@@ -370,3 +371,16 @@ def test_a_gate_that_fit_standardised_loads_into_the_start(path):
     md.save(wrapped, path)
     loaded = md.load(path, template=start)
     np.testing.assert_allclose(loaded.gate(np.array([7e5])), network(1)(np.array([2.0])))
+
+
+def test_a_template_with_other_code_under_the_same_name_is_noticed(result, path):
+    def link(power):
+        return lambda score: jnp.exp(power * score)
+
+    base, slopes = result.model.base, result.model.coefficients
+    model = md.ProportionalIntensities(base, slopes, link=link(1.0))
+    md.save(dataclasses.replace(result, model=model), path)
+    with warnings.catch_warnings(action="error"):
+        md.load(path, template=model)
+    with pytest.warns(UserWarning, match="with the code of this template"):
+        md.load(path, template=link(2.0))
