@@ -108,9 +108,11 @@ def atom_rows(support: Support, observations: Observations) -> Bool[np.ndarray, 
     origin = zero.all(axis=1)
     partly = zero & ~origin[:, None]
     if partly.any():
+        # Rows are sorted and merged by now, so only its values tell the user which is meant.
         row, column = first(partly)
         raise ValueError(
-            f"y (column {column}) at row {row} is exactly zero, but the rest of that row is not. "
+            f"y (column {column}) is exactly zero in the row {observations.y[row].tolist()}, but "
+            "the rest of that row is not. "
             "A multivariate model has an atom only where all its variables are zero together. "
             "Fit the rows without such zeros, or treat the zeros as left-censored by giving "
             "them a small positive upper."

@@ -34,12 +34,11 @@ def row_scores(model: Model, data: Observations) -> Float[np.ndarray, " n"]:
 def held_out_scores(result: Record, data: Observations) -> Float[np.ndarray, " n"]:
     """The scores of new rows. A zero stands for an atom, which the fit may have had no sign of."""
     scores, support = row_scores(result.model, data), result.model._support
-    unseen = at_atom(support, data) & ~at_atom(support, result._data)[result._data.weights > 0].any(
-        0
-    )
-    if not unseen.any() or may_have_atom(result.model._leading()):
-        return scores
-    return np.where(unseen.any(1), -np.inf, scores)
+    seen = at_atom(support, result._data)[result._data.weights > 0].any(0)
+    novel = (at_atom(support, data) & ~seen).any(1)
+    if novel.any() and not may_have_atom(result.model._leading()):
+        return np.where(novel, -np.inf, scores)
+    return scores
 
 
 def weighted_mean(scores: np.ndarray, weights: Any) -> float:

@@ -20,7 +20,7 @@ from mdjax.objective.anchors import anchored_space
 from mdjax.objective.coordinates import Point, Space, to_precision
 from mdjax.objective.data_moments import summarise
 from mdjax.objective.prior import Prior
-from mdjax.objective.problem import Penalty, Problem, checked_penalty
+from mdjax.objective.problem import Penalty, Problem, checked_penalty, penalised
 from mdjax.objective.sharding import Hosts
 from mdjax.parameters.description import Numbers, Parameters, Rows
 
@@ -191,8 +191,8 @@ def _penalty_gone(result: Record, penalty: Penalty) -> str:
 def _errors(result: Record, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
     model, data = to_precision(result.model._leading()), merge_ties(result._data)
     space = anchored_space(model, parameters, summarise(model, data), data, Hosts(None), pin=False)
-    reported = _reported(parameters).values()
-    size = sum(p.value.size for p in reported)
+    reported = _reported(parameters)
+    size = sum(p.value.size for p in reported.values())
     placed = Hosts(None).place(data, len(result._data.y))
     penalty = result._penalty
     penalty = (
@@ -214,13 +214,17 @@ def _errors(result: Record, parameters: Parameters) -> tuple[np.ndarray, np.ndar
     spread, determined = variances(
         information, np.vstack([slopes[:, local.moving] * scale, gradient]), flat
     )
-    causes = np.full(size, "")
-    if result._penalty is None:
-        causes = np.concatenate([_run_off(p, data, space) for p in reported])
-    elif isinstance(result._penalty, Prior):
-        # Only the prior parts these from the scale of the chain.
-        shared = [p.trade is not None and p.trade.variable in repeats(parameters) for p in reported]
-        causes = np.where(np.repeat(shared, [p.value.size for p in reported]), _FLAT, "")
+    tied = penalised(problem, jnp.asarray(x))
+    # Only a prior parts these from the scale of their chain.
+    shared = repeats(parameters) if isinstance(penalty, Prior) else ()
+    causes = np.concatenate(
+        [
+            np.full(p.value.size, _FLAT)
+            if p.trade is not None and p.trade.variable in shared
+            else _run_off(p, tied[name], data, space).ravel()
+            for name, p in reported.items()
+        ]
+    )
     ended = result.converged or np.isin(causes, [_SEPARATED, _ENDLESS]).any()
     notes = np.where(determined[:-1], "", _FLAT if ended else _UNFINISHED)
     # The last variance is twice what a Newton step would gain.
@@ -229,12 +233,14 @@ def _errors(result: Record, parameters: Parameters) -> tuple[np.ndarray, np.ndar
     return np.sqrt(spread[:-1] / weight), np.where(causes == "", notes, causes)
 
 
-def _run_off(p: Numbers, data: Observations, space: Space) -> np.ndarray:
+def _run_off(p: Numbers, tied: np.ndarray, data: Observations, space: Space) -> np.ndarray:
+    """Why each entry has no finite best value. One that is ``tied`` to a penalty has one."""
+    if p.kind not in ("slopes", "logits") or tied.all():
+        return np.full(p.value.shape, "")
     if p.kind == "slopes":
-        return np.where(endless_slopes(p, space, data, Hosts(None)), _ENDLESS, "").ravel()
-    if p.kind != "logits":
-        return np.full(p.value.size, "")
-    return np.select(saturation(p, data, space.summary), [_UNUSED, _SEPARATED], "").ravel()
+        endless = endless_slopes(replace(p, free=p.free & ~tied), space, data, Hosts(None))
+        return np.where(endless, _ENDLESS, "")
+    return np.select([tied, *saturation(p, data, space.summary)], ["", _UNUSED, _SEPARATED], "")
 
 
 @compiled

@@ -39,3 +39,18 @@ def log_expm1_exp(x: Array) -> Array:
     """``log(exp(exp(x)) - 1)``, held far enough below overflow to be multiplied."""
     time = jnp.exp(jnp.clip(x, -36, np.log(jnp.finfo(x.dtype).max) / 2))
     return jnp.where(x <= -36, x, time + jnp.log(-jnp.expm1(-time)))
+
+
+@jax.custom_jvp
+def steady_log(x: Array) -> Array:
+    """``log``, whose derivatives never form ``1 / x ** 2``: if that overflows, zeros become NaN."""
+    return jnp.log(x)
+
+
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    return 1 / x
+
+
+steady_log.defjvps(lambda tangent, _, x: tangent * _reciprocal(x))
+_reciprocal.defjvps(lambda tangent, _, x: -(tangent * _reciprocal(x)) * _reciprocal(x))

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from mdjax._arrays import as_float, replace
 from mdjax.transforms.base import Transform
-from mdjax.transforms.elementary import safe_exp
+from mdjax.transforms.elementary import safe_exp, steady_log
 from mdjax.transforms.log_gamma import Logs, invert, log_hazards, log_peak
 from mdjax.transforms.standard import Loglogistic, Rng, _between, _parameter, _shape
 
@@ -44,7 +44,7 @@ class GeneralizedGamma(Transform):
     def _logs(self, y: Array) -> tuple[Logs, Array]:
         """`log_hazards` and ``log(y / scale)``, with a stand-in at the ends of the support."""
         y = jnp.where((y == 0) | (y == jnp.inf), 1, y)
-        gap = jnp.log(y) - jnp.log(self.scale)
+        gap = steady_log(y) - steady_log(self.scale)
         return log_hazards(gap / self.sigma, as_float(self.q)), gap
 
     def to_time(self, y: Any) -> Array:
@@ -63,7 +63,7 @@ class GeneralizedGamma(Transform):
 
     def from_time(self, time: ArrayLike) -> Array:
         time = as_float(time)
-        log_time = jnp.log(jnp.where((time == 0) | (time == jnp.inf), 1, time))
+        log_time = steady_log(jnp.where((time == 0) | (time == jnp.inf), 1, time))
         return _exp_inside(self._log_value(log_time)[0], time)
 
     @property

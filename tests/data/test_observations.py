@@ -198,7 +198,7 @@ def test_atoms_are_exact_origins():
     assert atoms(PLAIN, [0, 0, 0, 1], upper=[0, 1, inf, 1]) == [True, False, False, False]
     assert atoms(SIGNED, [0, 1]) == [False, False]
     assert atoms(PAIR, [[0, 0], [1, 2]]) == [True, False]
-    with pytest.raises(ValueError, match=r"column 1\) at row 1 is exactly zero"):
+    with pytest.raises(ValueError, match=r"column 1\) is exactly zero in the row \[1.0, 0.0\]"):
         atoms(PAIR, [[0, 0], [1, 0]])
 
 

@@ -10,7 +10,10 @@ import mdjax as md
 from mdjax.data import merge_ties, observe
 from mdjax.fitting.margins import margins
 from mdjax.fitting.usability import usability_notes
+from mdjax.inference.covariates import endless_slopes
 from mdjax.inference.existence import fitted_exactly, running_off
+from mdjax.models.base.free_parameters import free_parameters
+from mdjax.objective.coordinates import Space
 from mdjax.objective.data_moments import summarise
 from mdjax.objective.sharding import Hosts
 from mdjax.transforms import GEV, Pareto, Weibull
@@ -124,6 +127,23 @@ def test_which_coefficients_run_off():
     assert status(np.arange(90) % 2 == 0) == []
 
 
+@pytest.mark.parametrize(("slope", "endless"), [(-0.5, False), (-3.0, True)])
+def test_a_shape_runs_off_only_in_a_group_with_no_events_and_once_it_is_far(slope, endless):
+    model = md.ShapeRegression(WEIBULL, [slope, slope, 0.0])
+    data = rows_of(model, 1 - np.log(GRID), covariates=X, censored=GROUPS[:, 1])
+    space = Space(model, free_parameters(model), summarise(model, data))
+    found = endless_slopes(space.parameters["coefficients"], space, data, HOST)
+    assert found.tolist() == [[endless, False, False]]
+
+
+@pytest.mark.parametrize("value", [0.0, 0.1, 1e9 / 3])
+def test_the_rounding_of_a_constant_column_is_no_spread(value):
+    x = np.column_stack([np.full(90, value), X[:, 2]])
+    summary = summarise(HAZARDS, rows_of(HAZARDS, GRID, covariates=x, weights=GRID))
+    assert summary.spread[0] == pytest.approx(max(value, 1))
+    assert np.abs((x - summary.center) @ summary.whitening.T)[:, 0].max() < 1e-6
+
+
 def test_mass_far_beyond_the_data():
     def censored_at(model, end):
         return notes(model, np.minimum(2 * end * GRID, end), censored=GRID > 0.5)
@@ -181,3 +201,4 @@ def test_a_penalty_excuses_only_what_it_holds_back(column, recwarn):
     result = md.fit(start, y, penalty=lambda model: model.coefficients[column] ** 2, **rows)
     assert result.converged == (column == 0)
     assert any("run off" in str(warning.message) for warning in recwarn) == (column != 0)
+    assert ("is infinite" in result.coefficients().note.iloc[0]) == (column != 0)

@@ -1,14 +1,17 @@
 """What every family must do, from one table."""
 
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from families import (
     BUILDERS,
     JOINT,
+    LAYERED,
     STARRED,
     UNIVARIATE,
     build,
@@ -19,6 +22,7 @@ from families import (
 from numpy.testing import assert_allclose
 
 import mdjax as md
+from mdjax.numpyro import MatrixDistribution
 
 WITH_DENSITY = UNIVARIATE + JOINT
 DRAWS = 40_000
@@ -109,3 +113,37 @@ def test_a_fit_reaches_the_likelihood_of_the_true_model(name):
     assert result.log_likelihood >= textbook_total(true, rows(name))
     assert_allclose(result.log_likelihood, textbook_total(result.model, rows(name)), rtol=1e-7)
     assert result.objective == ("composite " if name in STARRED else "") + "log-likelihood"
+
+
+@functools.cache
+def layered(name):
+    """A model, the law of each row, and some rows."""
+    model, x = build(name), np.arange(60.0)[:, None] % 2
+    given = {"covariates": x} if model._support.regression else {}
+    laws = model.given(x) if given else model
+    y = np.random.default_rng(0).gamma(2.0, size=len(x))
+    return model, laws, observed(np.floor(y) if model._support.discrete else y) | given
+
+
+@pytest.mark.parametrize("name", LAYERED)
+def test_a_layered_model_prints_and_is_a_numpyro_distribution(name):
+    model, laws, rows = layered(name)
+    terms = MatrixDistribution(laws, censored=rows["censored"]).log_prob(rows["y"])
+    assert_allclose(rows["weights"] @ terms, textbook_total(model, rows), rtol=1e-8)
+    assert name in repr(model) and name in model._repr_html_()
+
+
+METHODS = {"adam": optax.adam(0.02), "em": "em", "lbfgs": "lbfgs", "auto": "auto"}
+# Each pair takes seconds to compile. These are among those that no other test fits.
+FITS = [("ScaleRegression", "adam"), ("ShapeRegression", "em"), ("GeneralizedGamma", "em")]
+if os.environ.get("MDJAX_ALL_FITS"):
+    FITS = [(name, method) for name in LAYERED for method in METHODS]
+
+
+@pytest.mark.filterwarnings("ignore:did not converge")
+@pytest.mark.parametrize(("name", "method"), FITS)
+def test_a_layered_model_fits_by_every_method(name, method):
+    model, _, rows = layered(name)
+    result = md.fit(model, **rows, method=METHODS[method], max_steps=100)
+    assert result.log_likelihood > textbook_total(model, rows) + 1
+    assert_allclose(result.log_likelihood, textbook_total(result.model, rows), rtol=1e-7)

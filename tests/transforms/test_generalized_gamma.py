@@ -93,8 +93,8 @@ def test_two_derivatives_match_mpmath(derivatives, y, q):
 
 @pytest.mark.parametrize("q", [-30.0, -1.0, -1e-9, 0.0, 1e-200, 0.7, 1.0, 30.0])
 def test_derivatives_hold_no_nan_at_the_ends(derivatives, q):
-    # Nearer zero the second derivative in y overflows, which can spoil the mixed ones in y.
-    for y in (0.0, 1e-60, 1e-20, 1e20, 1e100, np.inf):
+    # Beyond these, derivatives in y overflow, which can spoil the mixed ones.
+    for y in (0.0, 1e-100, 1e-60, 1e-20, 1e20, 1e60, 1e100, np.inf):
         assert not any(np.isnan(d).any() for d in derivatives(np.array([y, 2.0, 0.7, q]))), y
 
 
