@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mdjax as md
-from mdjax.fitting.automatic import autofit
+from mdjax.fitting.automatic import autofit, strategy
 from mdjax.optimisers.options import check_options
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -59,6 +59,17 @@ def test_a_mean_that_does_not_exist_is_reported():
     with pytest.warns(UserWarning, match="mean of y is infinite"):
         result = md.autofit(stats.pareto(0.5).ppf(grid()), average=False)
     assert result.candidates.tail_index[0] == pytest.approx(0.5, rel=0.15)
+
+
+def test_a_lesser_member_without_a_mean_is_reported(monkeypatch):
+    def weigh(fits, *_):
+        tails = np.array([fit.tail_index for fit in fits])
+        assert tails.min() <= 1 < tails.max()
+        return np.bincount([tails.argmax(), tails.argmin()], [0.9, 0.1], len(fits))
+
+    monkeypatch.setattr(strategy, "weigh", weigh)
+    with pytest.warns(UserWarning, match="mean of y is infinite"):
+        md.autofit(stats.lognorm(3.0).ppf(grid()))
 
 
 def test_few_events_get_one_phase_in_any_unit():
