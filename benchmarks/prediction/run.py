@@ -21,12 +21,23 @@ from tasks import Task, tasks
 import mdjax as md
 from mdjax.data.new_rows import read_new
 from mdjax.inference.scores import row_scores
+from mdjax.models.average import Average
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 import report
 
 Scores = dict[str, np.ndarray]
 HEADER = ["Data", "Rows", "Best rival", "Its score", "autofit's lead", "Error", "Above 99%"]
+
+
+def by_member(model: Any, rows: Any) -> np.ndarray:
+    """The `row_scores` of an average, a member at a time so that the folds share programs."""
+    counts = isinstance(model, md.MixedPoisson)
+    average = model.mixing if counts else model
+    with jax.enable_x64(True):
+        parts = [Average((member,), [1.0]) for member in average.members]
+        logs = [row_scores(md.MixedPoisson(part) if counts else part, rows) for part in parts]
+    return np.logaddexp.reduce(np.log(np.asarray(average.weights))[:, None] + logs)
 
 
 def ours(task: Task) -> Scores:
@@ -38,13 +49,13 @@ def ours(task: Task) -> Scores:
         result = md.autofit(task.formula, **options)
         rows = read_new(result.model._support, result._encoding, test, atom=True)
         if task.kind == "counts":
-            found["score"][test.index] = row_scores(result.model, rows)
+            found["score"][test.index] = by_member(result.model, rows)
         else:
             # One call gives both, and so is compiled once.
             rows = rows._replace(censored=test.hidden.to_numpy())
             both = jax.tree.map(lambda x: np.concatenate([x, x]), rows)
             both.censored[len(test) :] = True
-            scores = np.split(row_scores(result.model, both), 2)
+            scores = np.split(by_member(result.model, both), 2)
             found["score"][test.index], found["survival"][test.index] = scores
         finite.append((result.candidates.query("weight > 0").tail_index > 1).all())
     return found | {"finite": np.array(finite)}

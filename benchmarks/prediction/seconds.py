@@ -1,6 +1,6 @@
 """The time of `md.autofit` in a new process, compilation included.
 
-python benchmarks/prediction/seconds.py [--write] [PYTHON ...]
+python benchmarks/prediction/seconds.py [PYTHON ...] [--only KIND ...] [--write]
 """
 
 import argparse
@@ -25,7 +25,7 @@ if sys.argv[1] == "counts":
 else:
     limit = rng.exponential(10.0, 3000) if sys.argv[1] == "censored times" else np.inf
     md.autofit(np.minimum(y, limit), covariates=x, censored=y > limit)
-print(jax.__version__, round(time.perf_counter() - began))
+print(jax.__version__, round(time.perf_counter() - began), round(time.process_time()))
 """
 KINDS = ["amounts", "censored times", "counts"]
 
@@ -33,14 +33,22 @@ KINDS = ["amounts", "censored times", "counts"]
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pythons", nargs="*", default=[sys.executable])
+    parser.add_argument("--only", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--write", action="store_true", help="update docs/autofit.md")
     arguments = parser.parse_args()
     cold = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     rows = []
     for python in arguments.pythons:
-        runs = [subprocess.check_output([python, "-c", JOB, k], env=cold, text=True) for k in KINDS]
-        rows.append([runs[0].split()[0], *(f"{run.split()[1]} s" for run in runs)])
-    text = f"{report.table(['JAX', *KINDS], rows)}\n\n{report.machine().partition(';')[0]}."
+        cells = []
+        for kind in arguments.only:
+            run = subprocess.check_output([python, "-c", JOB, kind], env=cold, text=True)
+            version, wall, cpu = run.split()
+            cells.append(f"{wall} s ({cpu} s of CPU)")
+            print(version, kind, cells[-1], flush=True)
+        rows.append([version, *cells])
+    text = (
+        f"{report.table(['JAX', *arguments.only], rows)}\n\n{report.machine().partition(';')[0]}."
+    )
     print(text)
     if arguments.write:
         report.publish("autofit.md", "seconds", text)

@@ -75,7 +75,7 @@ def held_out(task: Task) -> dict[str, float]:
         test = (task.frame.fold == fold).to_numpy()
         train = rows._replace(weights=1.0 - test)
         families = [
-            Family(form, prepare(start, train, encoding, Hosts(None), options, None, "auto"))
+            Family(form, prepare(start, train, encoding, Hosts(None), options, None, "auto"), True)
             for form in (candidates.LOGNORMAL, candidates.BURR)
             for start in [candidates.largest(form, effects, False)]
         ]

@@ -1,5 +1,6 @@
 """The law of a Poisson count with a random mean."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -7,11 +8,13 @@ from jaxtyping import Array
 
 from mdjax._arrays import compiled, safe_log
 from mdjax.counts.sums import log_integrals
+from mdjax.functional.average import AveragedLaw
 from mdjax.functional.checks import check_batch
 from mdjax.functional.law import Law
 from mdjax.functional.quantiles import ABOVE, AT, BELOW
 from mdjax.linalg.absorption import add_mass
 from mdjax.linalg.events import Events
+from mdjax.sampling.absorption_times import sample_law
 from mdjax.sampling.variates import gamma
 
 # JAX draws Poisson counts in float32, which serves only means up to about this.
@@ -97,6 +100,45 @@ class CountLaw(Law):
         return jnp.where(
             jnp.isnan(low + 0 * jnp.sign(high)), jnp.nan, jnp.where(empty, -jnp.inf, result)
         )
+
+
+class AveragedCountLaw(CountLaw):
+    """A Poisson count whose mean has the law ``average``. The other fields are its first part's."""
+
+    average: AveragedLaw = eqx.field(kw_only=True)
+
+    @property
+    def mixing(self) -> AveragedLaw:
+        return self.average
+
+    @property
+    def parts(self) -> list[CountLaw]:
+        return list(map(counted, self.average.parts))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.average.batch_shape
+
+    def observed(self, key: Array, values: Array) -> Array:
+        """The values are of the first part alone, so the means are drawn anew."""
+        key, own = jax.random.split(key)
+        shape = values.shape[: values.ndim - len(self.batch_shape)]
+        return super().observed(key, sample_law(self.average, own, shape))
+
+    def log_chances(self, y: Array, kind: Array, kinds: tuple[int, ...]) -> Array:
+        logs = [part.log_chances(y, kind, kinds) for part in self.parts]
+        stacked = jnp.stack(jnp.broadcast_arrays(*logs), -1)
+        top = lax.stop_gradient(stacked.max(-1))
+        top = jnp.where(jnp.isinf(top), 0, top)
+        return top + safe_log(jnp.sum(self.average.alpha * jnp.exp(stacked - top[..., None]), -1))
+
+
+def counted(mixing: Law) -> CountLaw:
+    """The law of a count whose mean has this law."""
+    if not isinstance(mixing, AveragedLaw):
+        return CountLaw(mixing.alpha, mixing.atom, mixing.chains, mixing.transforms)
+    first = mixing.parts[0]
+    return AveragedCountLaw(first.alpha, first.atom, first.chains, first.transforms, average=mixing)
 
 
 def _log_sinhc(x: Array) -> Array:

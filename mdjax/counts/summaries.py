@@ -1,5 +1,9 @@
 """The moments, hazard, quantiles and partial means of a `CountLaw`."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +13,10 @@ from jaxtyping import Array
 
 from mdjax._arrays import as_float, replace, safe_log
 from mdjax.counts.integrand import Mixing, log_peak, reach
-from mdjax.counts.law import CountLaw
+from mdjax.counts.law import AveragedCountLaw, CountLaw, counted
 from mdjax.counts.panels import POINTS, WEIGHTS, first_edges
 from mdjax.counts.sums import over_members
-from mdjax.functional import summaries
+from mdjax.functional import average, summaries
 from mdjax.functional.law import Law
 from mdjax.functional.moments import log_stirling, moment, without_scale
 from mdjax.functional.quantiles import ABOVE, AT, BELOW
@@ -23,6 +27,19 @@ from mdjax.transforms.wrappers import Accelerated, Stretched
 _DEVIATIONS = np.array([-32, -16, -8, -4, -2, 0, 2, 4, 8])
 
 
+def _linear(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Let a function that is linear in the law take an average too."""
+
+    @functools.wraps(function)
+    def call(law: CountLaw, *arguments: Any) -> Array:
+        if isinstance(law, AveragedCountLaw):
+            return average.averaged(law.mixing, lambda part: function(counted(part), *arguments))
+        return function(law, *arguments)
+
+    return call
+
+
+@_linear
 def factorial_moment(law: CountLaw, k: Array, highest: int) -> Array:
     """The raw moment of the mean."""
     rest = moment(law.alpha, law.chains[0], k, law.transforms[0], highest)
@@ -44,9 +61,12 @@ def mean(law: CountLaw) -> Array:
 
 
 def variance(law: CountLaw) -> Array:
+    if isinstance(law, AveragedCountLaw):
+        return mean(law) + average.variance(law.mixing, mean)
     return mean(law) + summaries.variance(law.mixing)
 
 
+@_linear
 def generating_function(law: CountLaw, z: Array) -> Array:
     """The chance of no count among those that are each kept with probability ``1 - z``."""
     (transform,), log_scale = law.transforms, jnp.log1p(-jnp.where(z == 1, 0, z))
@@ -96,6 +116,7 @@ def quantile(law: CountLaw, q: Array) -> Array:
     return lax.while_loop(lambda bounds: is_open(bounds).any(), narrow, (low, high))[1]
 
 
+@_linear
 def limited_mean(law: CountLaw, u: Array) -> Array:
     """That of the mean, less what the Poisson noise carries over the limit."""
     inside = (u > 0) & (u < jnp.inf)

@@ -35,6 +35,8 @@ class Average(Univariate):
     Attributes:
         members: Each an `IPH` or a regression on one, the heaviest first.
         weights: Their probabilities.
+        best: The heaviest as it was fitted, if the members have since been widened. It has no part
+            in the law.
     """
 
     members: tuple[Any, ...]
@@ -42,7 +44,9 @@ class Average(Univariate):
     # The members whose transform is lognormal in every row, which is much quicker to compile.
     _lognormal: tuple[bool, ...] = eqx.field(static=True)
 
-    def __init__(self, members: tuple[Any, ...], weights: ArrayLike) -> None:
+    best: Any = None
+
+    def __init__(self, members: tuple[Any, ...], weights: ArrayLike, best: Any = None) -> None:
         shares = numbers("weights", weights)
         if (
             shares.shape != (len(members),)
@@ -50,13 +54,13 @@ class Average(Univariate):
             or abs(shares.sum() - 1) > PRINTED
         ):
             raise ValueError("weights must be positive, one for each member, and sum to one")
-        for member in members:
+        for member in [*members, *([] if best is None else [best])]:
             bottom = member._layers()[-1]
             if not isinstance(bottom, IPH) or member._support != members[0]._support:
                 raise TypeError("members must be IPH models, or regressions on them, of one kind")
             if bottom.transform.signed or (np.asarray(bottom.S) > 0).any():
                 raise ValueError("members must have positive values, and diagonal matrices")
-        self.members, self.weights = tuple(members), as_float(shares)
+        self.members, self.weights, self.best = tuple(members), as_float(shares), best
         self._lognormal = tuple(map(_is_lognormal, members))
 
     def __repr__(self) -> str:
@@ -64,7 +68,8 @@ class Average(Univariate):
             return eqx.tree_pformat(self)
         parts = zip(np.asarray(self.weights), self.members, strict=True)
         lines = (f"weight {w:.3g}:\n{textwrap.indent(repr(member), '  ')}" for w, member in parts)
-        return "\n".join([f"Average of {len(self.members)} models", *lines])
+        count = len(self.members)
+        return "\n".join([f"Average of {count} model{'s' * (count > 1)}", *lines])
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
@@ -113,7 +118,7 @@ class Average(Univariate):
         return replace(self, members=tuple(getattr(m, method)(*arguments) for m in self.members))
 
     def _given(self, design: Design) -> Self:
-        return self._each("_given", design)
+        return replace(self._each("_given", design), best=None)
 
     def _for_covariates(self, count: int) -> Self:
         return self._each("_for_covariates", count)
@@ -125,14 +130,14 @@ class Average(Univariate):
         return (self if design is None else self._given(design))._law().log_events(events)
 
     def _leading(self) -> Model:
-        return self.members[0]
+        return self.members[0] if self.best is None else self.best
 
     def _chains(self) -> Law:
-        return self._leading()._chains()
+        return self.members[0]._chains()
 
     @property
     def _support(self) -> Support:
-        return self._leading()._support
+        return self.members[0]._support
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:

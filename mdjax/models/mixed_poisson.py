@@ -1,5 +1,6 @@
 """Poisson counts with a random mean."""
 
+import html
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -8,10 +9,11 @@ from jaxtyping import Array, ArrayLike
 
 from mdjax._arrays import argument, as_float, entry, is_traced, numbers, replace
 from mdjax.counts import summaries
-from mdjax.counts.law import CountLaw
+from mdjax.counts.law import CountLaw, counted
 from mdjax.functional.law import Law
 from mdjax.functional.moments import check_orders
 from mdjax.linalg.events import Events
+from mdjax.models.average import Average
 from mdjax.models.base.model import Model, check_model
 from mdjax.models.base.univariate import Univariate, check_levels, evaluate
 from mdjax.models.regression.base import Regression, conditional_laws
@@ -55,6 +57,16 @@ class MixedPoisson(Univariate):
             )
         self.mixing = mixing
 
+    def __repr__(self) -> str:
+        if isinstance(self.mixing, Average):
+            return f"MixedPoisson\nmixing: {self.mixing!r}"
+        return super().__repr__()
+
+    def _repr_html_(self) -> str:
+        if isinstance(self.mixing, Average):
+            return f"<pre>{html.escape(repr(self))}</pre>"
+        return super()._repr_html_()
+
     def given(self, covariates: ArrayLike, *, offset: ArrayLike | None = None) -> "MixedPoisson":
         """The batch of conditional laws, if ``mixing`` is a regression. See its own `given`.
 
@@ -63,7 +75,7 @@ class MixedPoisson(Univariate):
             >>> round(float(model.given([3.0], offset=np.log(10)).mean()), 4)
             80.0
         """
-        if not isinstance(self.mixing, Regression):
+        if not self._support.regression:
             raise TypeError(
                 "this MixedPoisson takes no covariates; for that, make mixing a regression, such "
                 "as md.ScaleRegression(mixing)"
@@ -117,8 +129,7 @@ class MixedPoisson(Univariate):
                 "a MixedPoisson over a regression has a law for each row; call "
                 "model.given(covariates) first, or predict on the result of a fit"
             )
-        law = self.mixing._law()
-        return CountLaw(law.alpha, law.atom, law.chains, law.transforms)
+        return counted(self.mixing._law())
 
     def _mean_and_variance_beyond(self, entry: Array) -> tuple[Array, Array]:
         return summaries.mean_and_variance_beyond(self._law(), entry)
@@ -151,6 +162,10 @@ class MixedPoisson(Univariate):
 
     def _chains(self) -> Law:
         return self.mixing._chains()
+
+    def _leading(self) -> Model:
+        leading = self.mixing._leading()
+        return self if leading is self.mixing else replace(self, mixing=leading)
 
     def _layers(self) -> list[Model]:
         return [self, *self.mixing._layers()]

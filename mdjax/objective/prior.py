@@ -31,15 +31,20 @@ class Rule(NamedTuple):
         usual: The one that a fit starts from.
         most: The largest that the data may choose, or ``None`` if they have no say.
         heavy: The prior is Student's, so that one large quantity does not loosen the rest.
+        least: The square of one imagined quantity, in standard errors, that counts with the real
+            ones when the data choose. It keeps the variance from zero.
     """
 
     usual: float
     most: float | None
     heavy: bool
+    least: float = 0.5
 
 
 RULES = {
     "slopes": Rule(0.5, 10.0, True),
+    # Covariates are named because they are thought to move the value, so they get more credit.
+    "slopes scale": Rule(0.5, 10.0, True, 4.0),
     "gate": Rule(0.7, 2.0, True),
     "start": Rule(1.5, None, False),
     "matrix": Rule(1.0, 10.0, False),
@@ -51,7 +56,7 @@ RULES = {
 
 
 def rule_of(term: str) -> Rule:
-    return RULES[term.partition(" ")[0]]
+    return RULES.get(term) or RULES[term.partition(" ")[0]]
 
 
 class Prior(eqx.Module):

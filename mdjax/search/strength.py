@@ -6,6 +6,7 @@ Near a fit the objective is taken to be quadratic. Each term's variance then has
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,7 +84,7 @@ def tune(run: Run, max_steps: int, rounds: int = _ROUNDS) -> Tuned:
 def restarted(run: Run, problem: Any, x: Any = None) -> Run:
     """A run of the same compiled loop, with no warm-up, on a problem of the same shapes."""
     algorithm = replace(run.algorithm, warm_up=np.array(0, np.int32))
-    return Run(algorithm, problem, run.x if x is None else x, run.tol)
+    return Run(algorithm, problem, run.x if x is None else x, run.tol, run.lean)
 
 
 @compiled
@@ -102,17 +103,25 @@ def _local(run: Run, precision: np.ndarray) -> _Local | None:
         return None
     z, slopes = (np.asarray(x, float) for x in _quantities(run.problem.space, run.x))
     step = np.finfo(run.x.dtype).eps ** 0.4
-    gradients = []
+    # Otherwise each pass would first copy every small array of the space to the device.
+    problem, gradients = _placed(run.problem), []
     for direction in np.vstack(
         [np.zeros_like(run.x), np.eye(len(run.x), dtype=run.x.dtype)[moving]]
     ):
-        found = restarted(run, run.problem, run.x + step * direction).climb(0)
+        found = restarted(run, problem, run.x + step * direction).climb(0)
         if found.value == -np.inf:
             return None
         gradients.append(np.asarray(found.state.memory.gradient, float)[moving])
     hessian, slopes = (gradients[1:] - gradients[0]) / step, slopes[:, moving]
     sizes, axes = np.linalg.eigh(-(hessian + hessian.T) / 2 - (slopes.T * precision) @ slopes)
     return _Local(z, slopes, (axes * np.maximum(sizes, 0)) @ axes.T)
+
+
+def _placed(problem: Any) -> Any:
+    if problem.mesh is not None:
+        return problem
+    arrays, rest = eqx.partition(problem, lambda x: isinstance(x, np.ndarray))
+    return eqx.combine(jax.device_put(arrays), rest)
 
 
 def _moving(space: Space, x: np.ndarray) -> np.ndarray:
@@ -146,9 +155,9 @@ def _reestimated(local: _Local, start: np.ndarray, terms: np.ndarray) -> np.ndar
         own = np.flatnonzero(active & (terms == term))
         rank = np.linalg.matrix_rank(local.slopes[own], 1e-7)
         back = np.linalg.pinv(local.slopes[own], 1e-7)
-        # What the data could just resolve counts as one more quantity, so no variance reaches zero.
         resolved = rank / max(np.trace(back.T @ local.information @ back), 1e-300)
-        blocks.append((str(term), own, rank, min(resolved / 2, rule_of(term).usual ** 2)))
+        rule = rule_of(term)
+        blocks.append((str(term), own, rank, min(rule.least * resolved, rule.usual**2)))
     precision, weights = start.copy(), np.ones(len(start))
     for _ in range(_SWEEPS):
         gain = np.linalg.solve(local.curvature(precision), local.slopes.T)

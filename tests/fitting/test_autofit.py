@@ -55,6 +55,15 @@ def test_a_plain_law_gets_one_phase_and_its_tail(law):
     assert result.score([far], censored=True) == pytest.approx(np.log(0.01), abs=0.3)
 
 
+def test_an_average_is_widened_for_the_error_in_its_parameters():
+    logs = stats.norm(3.0, 1.5).ppf(grid())
+    model = md.autofit(np.exp(logs)).model
+    assert model.best.transform.sigma == pytest.approx(logs.std(), rel=1e-4)
+    # This multiple of a normal sample's variance has the best expected score on new values.
+    best = logs.std() * np.sqrt((N + 1) / (N - 3))
+    assert model.members[0].transform.sigma == pytest.approx(best, rel=1e-4)
+
+
 def test_a_mean_that_does_not_exist_is_reported():
     with pytest.warns(UserWarning, match="mean of y is infinite"):
         result = md.autofit(stats.pareto(0.5).ppf(grid()), average=False)
@@ -120,6 +129,7 @@ def test_counts_follow_their_exposure():
     result = md.autofit("y ~ x + offset(np.log(years))", data=frame, counts=True)
     expected = result.predict({"x": [0, 1], "years": [1e4, 1.0]}).mean()
     assert_allclose(expected, [1e4 / np.e, 1], rtol=0.1)
+    assert isinstance(result.model, md.MixedPoisson) and "Average" in repr(result.model)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import mdjax as md
 from mdjax.models.average import Average
-from mdjax.transforms import GeneralizedGamma, Loglogistic
+from mdjax.transforms import GeneralizedGamma, Loglogistic, Weibull
 from mdjax.transforms.probit import Probit
 
 # Off the atom of 0.1, a lognormal law and two Burr laws.
@@ -54,6 +54,20 @@ def test_moments(model):
     assert_allclose(model.limited_mean(7.0), limited, 1e-8)
     expected = [mean / 0.95, 7 + (mean - limited) / (1 - level)]
     assert_allclose(model.tail_mean([0.05, level]), expected, 1e-7)
+
+
+def test_counts_over_an_average_mix_their_laws(tmp_path):
+    members = (md.IPH(md.PH([1.0], [[-1 / mean]]), Weibull(1.0)) for mean in (1.0, 9.0))
+    average = Average(tuple(md.ScaleRegression(m, [np.log(2)]) for m in members), [0.3, 0.7])
+    md.save(md.MixedPoisson(average), tmp_path / "model.json")
+    counts, n = md.load(tmp_path / "model.json").given([1.0]), np.arange(2000)
+    mass = 0.3 * stats.nbinom(1, 1 / 3).pmf(n) + 0.7 * stats.nbinom(1, 1 / 19).pmf(n)
+    assert_allclose(counts.prob(n[:4]), mass[:4], 1e-8)
+    assert_allclose(counts.moment([1, 2]), [mass @ n, mass @ n**2], 1e-8)
+    assert_allclose(counts.variance(), mass @ n**2 - (mass @ n) ** 2, 1e-8)
+    draws = np.asarray(counts.sample(0, 4000))
+    assert_allclose([np.mean(draws <= k) for k in (0, 20)], mass.cumsum()[[0, 20]], atol=0.025)
+    assert "Average of 2" in repr(counts)
 
 
 def test_it_is_no_start(model):

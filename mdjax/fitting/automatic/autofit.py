@@ -16,12 +16,16 @@ from mdjax.fitting.automatic.candidates import BURR, LOGNORMAL, Form
 from mdjax.fitting.automatic.choice import explanation, table
 from mdjax.fitting.automatic.family import Family, Fitted
 from mdjax.fitting.job import Job, Reading, in_precision, prepare, result_of
+from mdjax.fitting.usability import infinite_mean
 from mdjax.inference.result import FitResult
 from mdjax.inference.scores import row_scores, weighted_mean
 from mdjax.inference.standard_errors import freedom
 from mdjax.models.average import Average
 from mdjax.models.base.free_parameters import count_free, free_parameters
+from mdjax.models.base.model import settled
 from mdjax.models.base.precision import for_user
+from mdjax.models.mixed_poisson import MixedPoisson
+from mdjax.objective.anchors import as_given
 from mdjax.objective.coordinates import to_precision
 from mdjax.objective.data_moments import at_atom
 from mdjax.objective.sharding import Hosts
@@ -37,6 +41,8 @@ MAX_COVARIATES = 300
 _SAMPLE = 6_000
 # With more covariates, they move only the scale.
 _RICH = 60
+# A member keeps its centre where moving it to zero would take a number out of float32.
+_DIGITS = 30
 
 
 @takes_rows
@@ -61,8 +67,8 @@ def autofit(
         y: One variable that is not negative: values, a column name or a formula, as for `fit`.
         data: As for `fit`, and so are the keywords that describe rows.
         counts: The values are counts from zero, and get a `MixedPoisson`.
-        average: Return the weighted average of the best models, which predicts better than any
-            one of them. ``False`` returns the best alone, as counts always do.
+        average: Return the weighted average of the best models, each widened for the error in its
+            parameters. ``False`` returns the best alone, as it was fitted.
         key: A JAX key or a whole number, for the sample of large data.
         progress: As for `fit`, and so are ``context`` and ``missing``.
 
@@ -81,28 +87,26 @@ def autofit(
 
     def family(form: Form, rows: Reading) -> Family:
         start = candidates.largest(form, effects, counts)
-        return Family(form, prepare(start, *rows, Hosts(None), options, None, "auto"))
+        return Family(form, prepare(start, *rows, Hosts(None), options, None, "auto"), average)
 
     with in_precision(True):
         families = [family(form, sample) for form in ([BURR] if counts else [LOGNORMAL, BURR])]
         fits = _try(families, effects, options)
         reasons = strategy.objections(fits)
         size = float(families[0].job.space.summary.weight)
-        weights = strategy.weigh(fits, reasons, size, average and not counts)
+        weights = strategy.weigh(fits, reasons, size, average)
         order = [k for k in np.argsort(-weights, kind="stable") if weights[k]]
         chosen = [fits[k] for k in order]
         final = {f.form: f if sample is whole else family(f.form, whole) for f in families}
         if sample is not whole:
             chosen = [final[fit.form].refitted(fit) for fit in chosen]
-    results = [_alone(final[fit.form].job, fit) for fit in chosen]
-    result, notes = results[0]
-    if len(results) > 1:
-        result = _averaged([result for result, _ in results], weights[order])
-        if chosen[0].tail_index > 1:
-            # One member without a mean leaves the average without one.
-            notes += next(
-                (r[1] for r, f in zip(results, chosen, strict=True) if f.tail_index <= 1), []
-            )
+    result, notes = _alone(final[chosen[0].form].job, chosen[0])
+    if average:
+        with in_precision(True):
+            members = [(final[fit.form], fit) for fit in chosen]
+            model, value = _averaged(result, members, weights[order])
+            notes += _without_mean(members)
+        result = dataclasses.replace(result, model=for_user(model), log_likelihood=value)
     tried = table(fits, weights, reasons)
     why = explanation(tried, whole.rows, None if sample is whole else len(sample.rows.y), counts)
     for note in notes:
@@ -158,16 +162,13 @@ def _sampled(whole: Reading, options: Options) -> Reading:
 
 def _try(families: list[Family], effects: frozenset[str], options: Options) -> list[Fitted]:
     """The fits of all families, which compile and climb side by side."""
-    data, stop = families[0].job.data, threading.Event()
-    seen = True if data.censored is None else ~data.censored
-    seen = seen if data.upper is None else data.upper < np.inf
-    events = min(float(np.sum(data.weights * seen)), float(families[0].job.space.summary.weight))
+    stop = threading.Event()
     with Progress(options.progress, strategy.MOST_FITS * len(families), "model") as progress:
         values: list[float] = []
 
         def grow(family: Family) -> list[Fitted]:
             fits = []
-            for fitted in strategy.grow(family, effects, events):
+            for fitted in strategy.grow(family, effects):
                 fits.append(fitted)
                 values.append(fitted.tuned.log_likelihood)
                 progress.update(len(values), max(values))
@@ -197,9 +198,28 @@ def _alone(job: Job, fitted: Fitted) -> tuple[FitResult, list[str]]:
     ), notes
 
 
-def _averaged(results: list[FitResult], weights: np.ndarray) -> FitResult:
-    with in_precision(True):
-        model = to_precision(Average(tuple(result.model for result in results), weights))
-    rows = results[0]._data
-    value = weighted_mean(row_scores(model, rows), rows.weights) * results[0].num_observations
-    return dataclasses.replace(results[0], model=for_user(model), log_likelihood=value)
+def _averaged(
+    best: FitResult, members: list[tuple[Family, Fitted]], weights: np.ndarray
+) -> tuple[Any, float]:
+    """The average, and its log-likelihood."""
+    rows, counts = best._data, best.model._support.discrete
+    models, scores = [], []
+    for family, fit in members:
+        largest = family.model(fit.predicting)
+        # All candidates of a family are scored by one program, as the largest model.
+        scores.append(row_scores(largest, rows))
+        plain = as_given(family.job.space, settled(largest), fit.predicting, _DIGITS)
+        models.append(candidates.extracted(plain, fit.candidate)._layers()[counts])
+    model: Any = Average(tuple(models), weights, to_precision(best.model._layers()[counts]))
+    mixed = np.logaddexp.reduce(np.log(weights)[:, None] + scores)
+    value = weighted_mean(mixed, rows.weights) * best.num_observations
+    return to_precision(MixedPoisson(model) if counts else model), value
+
+
+def _without_mean(members: list[tuple[Family, Fitted]]) -> list[str]:
+    """One member without a mean leaves the average without one. The best has its own warning."""
+    family, best = members[0]
+    heavy = [own.margin(fit.predicting) for own, fit in members if fit.tail_index <= 1]
+    if not heavy or infinite_mean(family.margin(best.parameters), family.job.hosts):
+        return []
+    return infinite_mean(heavy[0], family.job.hosts)

@@ -98,7 +98,7 @@ def extracted(model: Any, candidate: Candidate) -> Any:
     transform = as_class(GeneralizedGamma, transform) if type(transform) is Probit else transform
     S = bottom.S[:p, :p]
     if candidate.rate == WEIBULL_RATE:
-        scale = transform.gamma * WEIBULL_RATE ** (-1 / transform.theta)
+        scale = transform.gamma * (-S[0, 0]) ** (-1 / transform.theta)
         S, transform = -np.eye(1), Weibull(transform.theta, scale=scale)
     plain: Any = IPH(PH(alpha.sum() * shares / shares.sum(), S), transform)
     for effect, layer in _LAYERS.items():
@@ -163,6 +163,22 @@ def near_weibull(parameters: Parameters) -> Parameters:
     # The same median and about the same spread.
     values["transform.theta"] *= 0.65
     values["transform.gamma"] *= (WEIBULL_RATE / np.log(2)) ** (1 / values["transform.theta"])
+    return {name: replace(p, value=values[name]) for name, p in parameters.items()}
+
+
+def widened(parameters: Parameters, form: Form, factor: float) -> Parameters:
+    """Each phase with this many times the spread of its logarithm, about the same median."""
+    from scipy.special import log_ndtr, ndtri_exp
+
+    values = {name: np.array(p.value) for name, p in parameters.items()}
+    # The time at each phase's median. The transform's score there shrinks by the factor.
+    before = np.log(2) / values["S"][:, -1]
+    if form is BURR:
+        after = np.logaddexp(0, (before + np.log(-np.expm1(-before))) / factor)
+    else:
+        after = -log_ndtr(ndtri_exp(-before) / factor)
+    values["S"] *= (before / after)[:, None]
+    values[f"transform.{form.spread}"] *= factor ** (-1 if form is BURR else 1)
     return {name: replace(p, value=values[name]) for name, p in parameters.items()}
 
 

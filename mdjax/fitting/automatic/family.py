@@ -13,10 +13,11 @@ from mdjax.fitting.automatic.candidates import (
     Form,
     near_weibull,
     restricted,
+    widened,
     with_new_phase,
 )
 from mdjax.fitting.job import Job, problem_of
-from mdjax.fitting.margins import margins
+from mdjax.fitting.margins import Margin, margins
 from mdjax.fitting.usability import tail_indices
 from mdjax.models.base.free_parameters import count_free
 from mdjax.objective.anchors import LANDMARKS, guessed, quantiles
@@ -28,6 +29,7 @@ from mdjax.search.race import Race
 from mdjax.search.strength import Tuned, tune
 
 _TOLERANCE, _STEPS, _TRIAL_STEPS = 1e-7, 400, 40
+_MOST_WIDENING = 0.3  # of the log of the spread
 _LOOSE = 4.0  # the standard deviation of the log rates, for a start with a new phase
 # The starts of a new phase: its share, its log rate, and how much sharper every phase becomes.
 _NEW_PHASES = [
@@ -41,21 +43,33 @@ _NEW_PHASES = [
 
 
 class Fitted(NamedTuple):
-    """A candidate under the prior that the data chose. ``parameters`` are its values and masks."""
+    """A candidate under the prior that the data chose.
+
+    Attributes:
+        parameters: Its values and masks.
+        predicting: The same as it predicts, which is widened if it is for an average.
+        tail_index: The least over the rows, as it predicts.
+        repeats: It is its parent again.
+    """
 
     form: Form
     candidate: Candidate
     tuned: Tuned
     parameters: Parameters
-    tail_index: float  # the least over the rows
-    repeats: bool = False  # it is its parent again
+    predicting: Parameters
+    tail_index: float
+    repeats: bool = False
 
 
 class Family:
     """The candidates of one transform. JAX must be set to float64."""
 
-    def __init__(self, form: Form, job: Job) -> None:
+    def __init__(self, form: Form, job: Job, widen: bool) -> None:
         self.form, self.job, self.problem = form, job, problem_of(job, snug=True)
+        self.widen, data = widen, job.data
+        seen = True if data.censored is None else ~data.censored
+        seen = seen if data.upper is None else data.upper < np.inf
+        self.events = min(float(np.sum(data.weights * seen)), float(job.space.summary.weight))
 
     def first(self, candidate: Candidate) -> Fitted:
         """A candidate of one phase, from a guess."""
@@ -89,20 +103,37 @@ class Family:
         """The number of free parameters."""
         return count_free(restricted(self.problem.space.parameters, self.form, candidate))
 
+    def model(self, parameters: Parameters) -> Any:
+        """The largest model at these values."""
+        space = self._space(parameters)
+        return jax.device_get(_model_at(space, np.asarray(template_point(space)))[0])
+
+    def margin(self, parameters: Parameters) -> Margin:
+        """The law that has the tail, which for counts is that of their mean."""
+        model = self.model(parameters)
+        return margins(model._layers()[model._support.discrete], self.job.data)[0]
+
     def _fit(self, candidate: Candidate, starts: list[Parameters], prior: Any) -> Fitted:
         spaces = [self._space(restricted(start, self.form, candidate)) for start in starts]
         race = Race(replace(self.problem, space=spaces[0], penalty=prior), _TOLERANCE, _STEPS)
         runs = [race.enter(np.asarray(template_point(space)), warm_up=0) for space in spaces]
+        for run in runs:
+            # Counts that need nodes of their own are rare, and double the time to compile.
+            run.lean = self.problem.space.template._support.discrete
         race.heat(runs, -np.inf, _TRIAL_STEPS)
         race.heat(sorted(runs, key=lambda run: -run.value)[:2], -np.inf, _STEPS)
         tuned = tune(race.best, _STEPS, rounds=2)
-        model, values = jax.device_get(_model_at(spaces[0], tuned.run.x))
-        # Counts have the tail of their mixing law.
-        model = model._layers()[model._support.discrete]
-        index = float(tail_indices(margins(model, self.job.data)[0]).min())
+        values = jax.device_get(_model_at(spaces[0], tuned.run.x)[1])
         parameters = {k: replace(p, value=values[k]) for k, p in spaces[0].parameters.items()}
-        index = np.inf if candidate.rate == WEIBULL_RATE else index
-        return Fitted(self.form, candidate, tuned, parameters, index)
+        predicting = parameters
+        if self.widen:
+            # With k parameters, a fit's residuals have 1 - k / n of the true variance, and its
+            # errors on new rows have 1 + k / n of it.
+            share = np.nan_to_num(tuned.parameters) / max(self.events, 1)
+            predicting = widened(parameters, self.form, np.exp(min(share, _MOST_WIDENING)))
+        light = candidate.rate == WEIBULL_RATE
+        index = np.inf if light else float(tail_indices(self.margin(predicting)).min())
+        return Fitted(self.form, candidate, tuned, parameters, predicting, index)
 
     def _space(self, parameters: Parameters) -> Space:
         space = self.problem.space

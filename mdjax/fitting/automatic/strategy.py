@@ -19,20 +19,24 @@ MOST_FITS = 11
 _MOST_MEMBERS, _LEAST_WEIGHT = 4, 0.05
 
 
-def grow(family: Family, effects: frozenset[str], events: float) -> Iterator[Fitted]:
+def grow(family: Family, effects: frozenset[str]) -> Iterator[Fitted]:
     """Add one phase or effect at a time, each from the fit before, as far as the data can bear."""
 
     def path(parent: Fitted, *steps: str) -> Iterator[Fitted]:
+        idle = False  # the last step gained nothing
         for step in steps:
             if step != "phase" and step not in effects:
                 continue
             child = parent.candidate.plus(1) if step == "phase" else parent.candidate.plus(0, step)
             needed = max(_PER_PHASE * (child.phases - 1), _PER_PARAMETER * family.size(child))
-            if needed > events:
+            if needed > family.events:
                 return
             fitted = family.grown(parent, child)
             gain = fitted.tuned.log_likelihood - parent.tuned.log_likelihood
             yield fitted._replace(repeats=not gain > _NO_GAIN)
+            if step == "gate" and not gain > _NO_GAIN and idle:
+                return
+            idle = not gain > _NO_GAIN
             # A third phase can pay where the second did not. A fourth seldom does.
             if child.phases == MOST_PHASES - 1 and not merit(fitted) > merit(parent):
                 return
@@ -42,7 +46,7 @@ def grow(family: Family, effects: frozenset[str], events: float) -> Iterator[Fit
     if family.form is BURR:
         plain.append(family.grown(plain[0], plain[0].candidate._replace(rate=WEIBULL_RATE)))
     yield from plain
-    if _PER_PARAMETER * family.size(plain[0].candidate.plus()) > events:
+    if _PER_PARAMETER * family.size(plain[0].candidate.plus()) > family.events:
         return
     first = family.grown(plain[0], plain[0].candidate.plus())
     gain = first.tuned.log_likelihood - max(fit.tuned.log_likelihood for fit in plain)
@@ -81,11 +85,16 @@ def objections(fits: list[Fitted]) -> list[str]:
 
 
 def weigh(fits: list[Fitted], reasons: list[str], rows: float, average: bool) -> np.ndarray:
-    """Weights that fall with the evidence, the more gently the more parameters the best has.
+    """Weights that fall with the merit, the more gently the more parameters the best has.
 
     Posterior probabilities would give one large model all the weight, for what is mostly noise.
     """
-    merits = np.where(list(map(bool, reasons)), -np.inf, np.maximum(list(map(merit, fits)), -1e300))
+    merits = np.array(list(map(merit, fits)))
+    if average:
+        # The evidence looks for the true model, and charges more for a parameter than it costs in
+        # prediction. Akaike's estimate of the score on new rows gets an equal say.
+        merits = (merits + [fit.tuned.log_likelihood - fit.tuned.parameters for fit in fits]) / 2
+    merits = np.where(list(map(bool, reasons)), -np.inf, np.fmax(merits, -1e300))
     temperature = np.fmax(fits[merits.argmax()].tuned.parameters / 2, 1)
     weights = np.exp((merits - merits.max()) / temperature)
     weights[np.argsort(-merits, kind="stable")[_MOST_MEMBERS if average else 1 :]] = 0
