@@ -23,6 +23,7 @@ from mdjax.optimisers.methods import Outcome, climb_once
 from mdjax.optimisers.options import Options, check_options
 from mdjax.optimisers.progress import Progress
 from mdjax.search.compressed import climb_compressed
+from mdjax.search.explorer import FEW_PHASES
 from mdjax.search.multistart import search
 from mdjax.search.shapes import check_shapes, with_best_shapes
 from mdjax.search.strength import tune
@@ -136,7 +137,9 @@ def check_start(model: Model, y: Any, penalty: Any) -> None:
 
 
 def climb_job(job: Job) -> Outcome:
-    return climb_compressed(partial(_climb_on, job), problem_of(job), job.data, job.options)
+    # With many phases, spare rows cost more than a program of its own.
+    problem = problem_of(job, snug=max(phases(job.space.template)) > FEW_PHASES)
+    return climb_compressed(partial(_climb_on, job), problem, job.data, job.options)
 
 
 def _climb_on(job: Job, problem: Problem, data: Observations, known: list[np.ndarray]) -> Outcome:

@@ -33,7 +33,8 @@ _NEWS = 0.05
 _MOST_RUNS = 320
 _BUDGET = 19.0
 # With more phases than this, random starts are poor and steps are dear.
-_FEW_PHASES = 8
+FEW_PHASES = 8
+_SQUARED = 352
 # The idle heats that end a search which began from structured starts or from smaller fits.
 _INFORMED_PATIENCE = 3
 # A brief search ends when one more run has less than this chance of a new optimum.
@@ -56,7 +57,6 @@ class Explorer:
         self._space, self._data = to_precision(problem.space), data
         self.given = at_rest(self._space, np.asarray(template_point(problem.space)))
         self._rng = generator(options.key)
-        self._size = _phases(self._space.parameters)
         self._phases = _phases(reachable(self._space.parameters))
         self._chains = concrete_chains(self._space.template).chains
         self._gated = any(p.kind == "logits" for p in self._space.parameters.values())
@@ -70,13 +70,13 @@ class Explorer:
         race, rng = self.race, self._rng
         given = race.enter(self.given)
         # Where there are better starts to be had, the user's must earn its steps like any other.
-        informed = self._phases > _FEW_PHASES or bool(self._parents)
+        informed = self._phases > FEW_PHASES or bool(self._parents)
         race.heat([given], -np.inf, 0 if informed else _HEAT_STEPS)
         if self.most == 1:
             return
         yield
         proposals = Proposals(self._space, self._data)
-        structured = proposals.structured(rng) if self._phases > _FEW_PHASES else []
+        structured = proposals.structured(rng) if self._phases > FEW_PHASES else []
         # Local optima multiply with the phases, and again with a gate.
         patience = (self._phases - 1) * (3 if self._gated else 1) + 1
         if structured or self._parents:
@@ -161,7 +161,7 @@ class Explorer:
 
     def _affordable(self, runs: int, steps: int) -> int:
         """How many of these runs to make. With few phases, a heat is always whole."""
-        if self._phases <= _FEW_PHASES or not self._automatic:
+        if self._phases <= FEW_PHASES or not self._automatic:
             return runs
         return int(np.clip(self._spare() // steps, 0, runs))
 
@@ -175,6 +175,9 @@ class Explorer:
         calls = self._space.template._passes(len(chains))
         calls *= 1 + (data.upper is not None) + (data.entry is not None)
         fixed = (4e-4 if continuous else 2e-4) + 1e-7 * p**3 / 2
+        if p > FEW_PHASES:
+            # Few rows go through every squaring, spare ones too. Of many, about as many do.
+            fixed += 1e-8 * p**2 * min(len(self.race.problem.data.y), _SQUARED)
         return calls * (fixed + per_row * len(data.y))
 
 
