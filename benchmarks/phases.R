@@ -19,7 +19,16 @@ if (ncol(rows) == 1) {
   fit <- function(...) mapfit::phfit.group(start, counts, breaks, ...)
   constant <- lfactorial(sum(counts)) - sum(lfactorial(counts))
 }
-took <- system.time(capture.output(
-  result <- suppressWarnings(fit(shape.method = method, ubound = min(phases, 16)))
-))
+# One set of shapes that fails ends the whole search. It is then run again with fewer components,
+# and only the last try is timed.
+result <- list(llf = NaN)
+for (most in c(16, 8, 4, 2)) {
+  took <- system.time(capture.output(tried <- try(silent = TRUE, suppressWarnings(
+    fit(shape.method = method, ubound = min(phases, most))
+  ))))
+  if (!inherits(tried, "try-error")) {
+    result <- tried
+    break
+  }
+}
 cat("\n", format(result$llf - constant, digits = 12), took[[1]] + took[[2]], "\n")

@@ -43,7 +43,9 @@ def ours(start: md.PH, y: np.ndarray, upper: np.ndarray | None, **keywords: str)
 
 def theirs(family: str, phases: int, y: np.ndarray, upper: np.ndarray | None) -> list[str]:
     found = peers.mapfit_fit(family, phases, y, upper)
-    return ["", ""] if found is None else [f"{found[0]:.2f}", f"{found[1]:.1f}"]
+    if found is None or np.isnan(found[0]):
+        return ["not installed" if found is None else "fails", ""]
+    return [f"{found[0]:.2f}", f"{found[1]:.1f}"]
 
 
 def main() -> None:
