@@ -104,9 +104,9 @@ def autofit(
     if average:
         with in_precision(True):
             members = [(final[fit.form], fit) for fit in chosen]
-            model, value = _averaged(result, members, weights[order])
+            model, total = _averaged(result, members, weights[order])
             notes += _without_mean(members)
-        result = dataclasses.replace(result, model=for_user(model), log_likelihood=value)
+        result = dataclasses.replace(result, model=for_user(model), log_likelihood=total)
     tried = table(fits, weights, reasons)
     why = explanation(tried, whole.rows, None if sample is whole else len(sample.rows.y), counts)
     for note in notes:
