@@ -76,6 +76,9 @@ _ASIDE = {
         ("ISLR::Hitters", "Salary", "Hits + Walks + Years + CHits + PutOuts + Division"),
         ("MASS::cats", "Hwt", "Bwt + Sex"),
         ("datasets::Nile", "value", ""),
+        ("ISLR::Auto", "mpg", "displacement + horsepower + weight + year + C(origin)"),
+        ("MASS::birthwt", "bwt", "age + lwt + smoke + ht + ui"),
+        ("MASS::geyser", "waiting", ""),
     ],
     "counts": [
         (
@@ -86,10 +89,14 @@ _ASIDE = {
         ),
         ("MASS::epil", "y", "trt + lbase + lage + V4"),
         ("MASS::Traffic", "y", ""),
+        ("COUNT::medpar", "los", "hmo + white + age80 + type2 + type3"),
+        ("AER::Affairs", "affairs", "age + yearsmarried + religiousness + occupation + rating"),
     ],
     "times": [
         ("KMsurv::larynx", "time", "C(stage) + age + diagyr", "", "delta == 0"),
         ("survival::stanford2", "time", "", "", "status == 0"),
+        ("survival::colon", "time", "rx + age + obstruct + nodes", "etype == 2", "status == 0"),
+        ("survival::retinopathy", "futime", "trt + age + risk + laser", "", "status == 0"),
     ],
 }
 
