@@ -46,7 +46,7 @@ def log_paths(alpha: Array, steps: list[list[Step]], clocks: list[list[Clock]]) 
 
 def from_starts(starts: Float[Array, "s p"], steps: list[Step], clocks: list[Clock]) -> Laws:
     """One branch from each of some starts, as logarithms and factors of shape ``(s, n)``."""
-    s, n = len(starts), len(clocks[0][0])
+    s, n = len(starts), clocks[0][0].shape[0]
     tiled = [(jnp.tile(t, s), None if c is None else jnp.tile(c, s)) for t, c in clocks]
     log_mass, law = _normalise(*_follow(jnp.repeat(starts.T, n, axis=1), steps, tiled))
     return Laws(log_mass.reshape(s, n), law.reshape(s, n))
@@ -113,7 +113,7 @@ def _whole_steps(law: Array, step: Step, time: Array) -> Laws:
     """
     p = len(law)
     log_mass, laws = _normalise(0.0, jnp.concatenate([step.matrix.T, law], 1))
-    lost = jnp.pad(step.absorbed, (0, len(time)), constant_values=1)
+    lost = jnp.pad(step.absorbed, (0, time.shape[0]), constant_values=1)
     log_mass = jnp.where(lost < 0.5, jnp.log1p(-lost), log_mass)
     count, aside = _bits(time.max(), step.length), (log_mass, step.length)
     advance = _MORTAL if step.series.shape[1] == 1 else _LASTING
@@ -149,7 +149,7 @@ def _next_bit(laws: Array, aside: PyTree, time: Array, mortal: bool) -> PyTree:
     near = some & (lost > -0.5)
     kept = jnp.where(near, jnp.log1p(lost), shift * math.log(2) + jnp.log(total))
     spans = jnp.floor(time / span)
-    odd = (spans - 2 * jnp.floor(spans / 2) == 1) | (jnp.arange(len(time)) < p)
+    odd = (spans - 2 * jnp.floor(spans / 2) == 1) | (jnp.arange(time.shape[0]) < p)
     log_mass = jnp.where(odd, jnp.maximum(log_mass + kept, _floor(span.dtype)), log_mass)
     note = jnp.stack([laws, jnp.where(odd, factor / total, -1)])
     return jnp.where(odd, moved / total, laws), (log_mass, 2 * span), note

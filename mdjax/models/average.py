@@ -41,12 +41,11 @@ class Average(Univariate):
 
     members: tuple[Any, ...]
     weights: Float[Array, " k"]
+    best: Any
     # The members whose transform is lognormal in every row, which is much quicker to compile.
     _lognormal: tuple[bool, ...] = eqx.field(static=True)
 
-    best: Any = None
-
-    def __init__(self, members: tuple[Any, ...], weights: ArrayLike, best: Any = None) -> None:
+    def __init__(self, members: tuple[Any, ...], weights: ArrayLike, *, best: Any = None) -> None:
         shares = numbers("weights", weights)
         if (
             shares.shape != (len(members),)

@@ -128,7 +128,8 @@ def test_priors_follow_the_units_of_the_data():
             jacobian = jax.jacfwd(to_value)(z).reshape(-1, z.size)[: z.size]
             log_det = to_value.log_abs_det_jacobian(z, site["value"])
             errors += [log_det - jnp.log(jnp.abs(jnp.linalg.det(jacobian)))]
-            errors += [jnp.max(jnp.abs(to_value(z) / site["value"] - 1))]
+            size = jnp.where(site["value"] == 0, 1, site["value"])
+            errors += [jnp.max(jnp.abs((to_value(z) - site["value"]) / size))]
         rates = laws.transform.to_time(scale)[:, None] * jnp.diagonal(laws.S)
         return laws.alpha, rates, jnp.array(errors)
 

@@ -156,6 +156,10 @@ def test_a_symbolic_number_of_rows():
     rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
     exported = jax.export.export(jax.jit(model.log_prob))(rows)
     np.testing.assert_allclose(exported.call(Y), np.log(Y) - Y, rtol=1e-12)
+    pair = md.MPH([1.0, 0.0], [model.S, model.S])
+    pairs = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 2"), float)
+    found = jax.export.export(jax.jit(pair.log_prob))(pairs).call(np.c_[Y, Y])
+    np.testing.assert_allclose(found, 2 * (np.log(Y) - Y), rtol=1e-12)
     with pytest.raises(TypeError, match="fixed number of rows"):
         jax.export.export(jax.jit(lambda y: md.log_likelihood(model, y)))(rows)
 

@@ -210,7 +210,7 @@ def _averaged(
         scores.append(row_scores(largest, rows))
         plain = as_given(family.job.space, settled(largest), fit.predicting, _DIGITS)
         models.append(candidates.extracted(plain, fit.candidate)._layers()[counts])
-    model: Any = Average(tuple(models), weights, to_precision(best.model._layers()[counts]))
+    model: Any = Average(tuple(models), weights, best=to_precision(best.model._layers()[counts]))
     mixed = np.logaddexp.reduce(np.log(weights)[:, None] + scores)
     value = weighted_mean(mixed, rows.weights) * best.num_observations
     return to_precision(MixedPoisson(model) if counts else model), value
