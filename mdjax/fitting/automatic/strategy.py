@@ -23,7 +23,7 @@ def grow(family: Family, effects: frozenset[str]) -> Iterator[Fitted]:
     """Add one phase or effect at a time, each from the fit before, as far as the data can bear."""
 
     def path(parent: Fitted, *steps: str) -> Iterator[Fitted]:
-        idle = False  # the last step gained nothing
+        idle, before = False, parent  # whether the last step gained nothing, and its start
         for step in steps:
             if step != "phase" and step not in effects:
                 continue
@@ -31,7 +31,8 @@ def grow(family: Family, effects: frozenset[str]) -> Iterator[Fitted]:
             needed = max(_PER_PHASE * (child.phases - 1), _PER_PARAMETER * family.size(child))
             if needed > family.events:
                 return
-            fitted = family.grown(parent, child)
+            # Phases that have merged give a gate nothing to choose, so it gets them afresh.
+            fitted = family.grown(before if step == "gate" and idle else parent, child)
             gain = fitted.tuned.log_likelihood - parent.tuned.log_likelihood
             yield fitted._replace(repeats=not gain > _NO_GAIN)
             if step == "gate" and not gain > _NO_GAIN and idle:
@@ -40,7 +41,7 @@ def grow(family: Family, effects: frozenset[str]) -> Iterator[Fitted]:
             # A third phase can pay where the second did not. A fourth seldom does.
             if child.phases == MOST_PHASES - 1 and not merit(fitted) > merit(parent):
                 return
-            parent = fitted
+            before, parent = parent, fitted
 
     plain = [family.first(Candidate(1, effects & {"scale"}, rate=1.0))]
     if family.form is BURR:
