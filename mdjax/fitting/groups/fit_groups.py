@@ -9,7 +9,6 @@ from jax.sharding import Mesh
 
 from mdjax.data.keywords import RowKeywords, takes_rows, with_defaults
 from mdjax.fitting.fit import check_start, climb_job
-from mdjax.fitting.groups.pool import Pool, plan_for
 from mdjax.fitting.groups.splitting import Groups
 from mdjax.fitting.job import Job, in_precision, prepare, reading, result_of
 from mdjax.inference.result import FitResult
@@ -20,6 +19,7 @@ from mdjax.objective.problem import Penalty, checked_penalty
 from mdjax.objective.sharding import Hosts
 from mdjax.optimisers.options import check_options
 from mdjax.optimisers.progress import Progress
+from mdjax.search.pool import Pool, plan_for
 from mdjax.search.shapes import check_shapes, with_best_shapes
 
 # The most labels that one warning lists.
