@@ -75,6 +75,11 @@ def as_float(value: Any) -> Array:
         return jnp.asarray(value, dtype=jnp.result_type(float))
 
 
+def as_floats_throughout(tree: Any) -> Any:
+    """The float arrays of a tree in that precision, as a loop needs of a model made in another."""
+    return jax.tree.map(lambda x: as_float(x) if eqx.is_inexact_array(x) else x, tree)
+
+
 def dot(a: Any, b: Any) -> Array:
     """``a @ b`` in full precision, which is not the default for float32 on a GPU."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)

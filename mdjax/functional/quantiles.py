@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from mdjax._arrays import safe_log
+from mdjax._arrays import as_floats_throughout, safe_log
 from mdjax.linalg.chain import Chain, Stage, join
 from mdjax.linalg.kernel import log_paths
 from mdjax.transforms import Transform
@@ -31,6 +31,7 @@ def from_clock(transform: Transform | None, time: Array) -> Array:
 
 def time_quantile(alpha: Array, atom: Array, chain: Chain, below: Array, above: Array) -> Array:
     """The least time with ``P(T <= t) >= below``. Its complement ``above`` keeps its own digits."""
+    alpha, atom, chain = as_floats_throughout((alpha, atom, chain))
     time = _solve(*lax.stop_gradient((alpha, atom, chain, below, above)))
     valid = (below >= 0) & (above >= 0) & ~jnp.isnan(alpha.sum(-1) + chain.S.sum((-2, -1)))
     time = jnp.where(valid, time, jnp.nan)

@@ -129,3 +129,10 @@ def test_counts_are_drawn_as_integers():
         for sample in (model.sample, jax.jit(model.sample)):
             draw = sample(jax.random.key(0))
             assert draw.dtype == np.int32 and draw == 2
+
+
+def test_a_model_from_before_x64_was_turned_on():
+    with jax.enable_x64(False):
+        law = md.PH([1.0], [[-0.5]])
+    np.testing.assert_allclose(law.quantile(0.75), 2 * np.log(4), rtol=1e-6)
+    np.testing.assert_allclose(md.MixedPoisson(law).cdf(1), 1 - (2 / 3) ** 2, rtol=1e-6)
