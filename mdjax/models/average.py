@@ -131,6 +131,11 @@ class Average(Univariate):
     def _leading(self) -> Model:
         return self.members[0] if self.best is None else self.best
 
+    def _members(self) -> list[tuple[float, Model]]:
+        # Each as an average, which knows the closed form of its law.
+        pairs = zip(np.asarray(self.weights).tolist(), self.members, strict=True)
+        return [(weight, Average((member,), np.ones(1))) for weight, member in pairs]
+
     def _chains(self) -> Law:
         return self.members[0]._chains()
 

@@ -7,7 +7,15 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from mdjax._arrays import argument, as_float, entry, is_traced, numbers, replace
+from mdjax._arrays import (
+    argument,
+    as_float,
+    as_floats_throughout,
+    entry,
+    is_traced,
+    numbers,
+    replace,
+)
 from mdjax.counts import summaries
 from mdjax.counts.law import CountLaw, counted
 from mdjax.functional.law import Law
@@ -129,7 +137,7 @@ class MixedPoisson(Univariate):
                 "a MixedPoisson over a regression has a law for each row; call "
                 "model.given(covariates) first, or predict on the result of a fit"
             )
-        return counted(self.mixing._law())
+        return counted(as_floats_throughout(self.mixing._law()))
 
     def _mean_and_variance_beyond(self, entry: Array) -> tuple[Array, Array]:
         return summaries.mean_and_variance_beyond(self._law(), entry)
@@ -166,6 +174,9 @@ class MixedPoisson(Univariate):
     def _leading(self) -> Model:
         leading = self.mixing._leading()
         return self if leading is self.mixing else replace(self, mixing=leading)
+
+    def _members(self) -> list[tuple[float, Model]]:
+        return [(weight, replace(self, mixing=m)) for weight, m in self.mixing._members()]
 
     def _layers(self) -> list[Model]:
         return [self, *self.mixing._layers()]

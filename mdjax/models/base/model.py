@@ -13,7 +13,7 @@ from mdjax._arrays import argument, as_float, compiled, plain_methods, replace
 from mdjax._precision import make_precise
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
-from mdjax.models.base import display
+from mdjax.models.base import batches, display
 from mdjax.parameters.description import Parameters, Setting, Values
 from mdjax.parameters.support import Design, Support
 from mdjax.sampling.absorption_times import sample_law
@@ -58,6 +58,15 @@ class Model(eqx.Module):
 
     def _repr_html_(self) -> str:
         return display.as_html(self)
+
+    def __getitem__(self, index: Any) -> Self:
+        """A member of a batch, or several, indexed as a NumPy array of the batch's shape.
+
+        Examples:
+            >>> float(md.PH([1.0], [[[-1.0]], [[-4.0]]])[1].mean())
+            0.25
+        """
+        return batches.picked(self, index)
 
     @property
     @abc.abstractmethod
@@ -121,6 +130,10 @@ class Model(eqx.Module):
     def _leading(self) -> "Model":
         """The model whose parameters are reported: itself, unless it is an average."""
         return self
+
+    def _members(self) -> "list[tuple[float, Model]]":
+        """The weights and the models that this is an average of, if it is one."""
+        return []
 
     def _layers(self) -> "list[Model]":
         """The model, the one that it is a regression on, and so on down."""
