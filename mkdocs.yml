@@ -16,6 +16,7 @@ nav:
       - groups.md
       - regression.md
       - counts.md
+      - intervals.md
       - numpyro.md
       - custom.md
       - approximation.md

@@ -12,8 +12,8 @@ from mdjax.data import Encoding, Observations, merge_ties, read
 from mdjax.data.arguments import Argument, numbered
 from mdjax.fitting.verdict import Ended, judge, precision_notes
 from mdjax.inference.covariates import on_scale
+from mdjax.inference.record import freedom
 from mdjax.inference.result import FitResult
-from mdjax.inference.standard_errors import freedom
 from mdjax.models.base.free_parameters import Fixed, count_free, may_have_atom
 from mdjax.models.base.model import Model
 from mdjax.models.base.precision import for_user

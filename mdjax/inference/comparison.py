@@ -10,9 +10,9 @@ import numpy as np
 
 from mdjax.data import Observations, merge_ties
 from mdjax.inference.information import one_row
+from mdjax.inference.record import fits_module, fitted_parameters
 from mdjax.inference.report import title
 from mdjax.inference.result import FitResult
-from mdjax.inference.standard_errors import fits_module, fitted_parameters
 from mdjax.models.base.model import phases
 from mdjax.objective.coordinates import to_precision
 from mdjax.parameters.description import Numbers, Parameters, Rows, leaf_parameters, with_leaves

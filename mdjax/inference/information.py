@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 # A quantity is undetermined when flat directions give at least this share of its variance.
-_FLAT_SHARE = 0.1
+FLAT_SHARE = 0.1
 
 
 def one_row(weight: float) -> float:
@@ -26,4 +26,4 @@ def variances(
     curvatures, directions = np.linalg.eigh(information)
     parts = (slopes @ directions) ** 2 / np.maximum(np.abs(curvatures), flat)
     total = parts.sum(1)
-    return total, parts[:, curvatures < flat].sum(1) <= _FLAT_SHARE * total
+    return total, parts[:, curvatures < flat].sum(1) <= FLAT_SHARE * total

@@ -5,10 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
+from mdjax._arrays import replace
 from mdjax.data import Encoding, Observations
+from mdjax.models.base.free_parameters import free_parameters
+from mdjax.objective.coordinates import to_precision
 from mdjax.objective.prior import Prior
+from mdjax.parameters.description import Numbers, Parameters, Rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,3 +56,30 @@ class Record:
                 f"this fit maximised a {self.objective}, not a likelihood, so it has no AIC or BIC"
             )
         return cost * self.num_parameters - 2 * self.log_likelihood
+
+
+def freedom(parameters: Parameters) -> dict[str, np.ndarray]:
+    """The entries that may move. A diagonal rate does, unless the sum of its row is held."""
+    return {
+        name: np.asarray(p.free | (p.diagonal & ~p.closed) if isinstance(p, Rows) else p.free)
+        for name, p in parameters.items()
+    }
+
+
+def fitted_parameters(result: Record) -> Parameters:
+    """The fitted values, with the masks of the fit: the reverse of `freedom`."""
+    with jax.enable_x64(True):
+        parameters = free_parameters(to_precision(result.model._leading()))
+    for name, p in parameters.items():
+        free = result._free[name]
+        if isinstance(p, Rows):
+            closed = ~(free & p.diagonal).any(1, keepdims=True)
+            parameters[name] = replace(p, free=free & ~p.diagonal, closed=closed)
+        else:
+            parameters[name] = replace(p, free=free)
+    return parameters
+
+
+def fits_module(parameters: Parameters) -> bool:
+    """Whether any weight of a user's module is free."""
+    return any(isinstance(p, Numbers) and p.opaque and p.free.any() for p in parameters.values())

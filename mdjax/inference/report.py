@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mdjax.inference.record import Record
-from mdjax.inference.standard_errors import estimates, fitted_parameters
+from mdjax.inference.record import Record, fitted_parameters
+from mdjax.inference.uncertainty.headline import Figures
+from mdjax.inference.uncertainty.standard_errors import estimates
 from mdjax.models.base.free_parameters import repeats
 from mdjax.models.base.model import Model, phases
 from mdjax.parameters.description import Parameters, Rows
@@ -76,7 +77,7 @@ def as_html(result: Record) -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def summary(result: Record, coefficients: Callable[[], Any]) -> Text:
+def summary(result: Record, coefficients: Callable[[], Any], figures: Figures | None) -> Text:
     """See `FitResult.summary`."""
     listed = facts(result)
     margin = max(_MARGIN, *(len(name) + 2 for name, _ in listed))
@@ -91,6 +92,9 @@ def summary(result: Record, coefficients: Callable[[], Any]) -> Text:
             remarks.append("For standard errors, call coefficients().")
     if rows:
         lines += ["", *_aligned(rows)]
+    if figures is not None:
+        lines += ["", *_aligned(_figures(figures))]
+        remarks.append(_on_figures(figures, result))
     return Text("\n".join([*lines, "", *map(_wrapped, remarks + _remarks(result))]))
 
 
@@ -132,6 +136,23 @@ def _coefficients(frame: Any) -> tuple[list[tuple[str, ...]], list[str]]:
         rows.append((_printable(name), estimate, marks.get(note, error), *others))
     notes = [f"{mark} No standard error: {note}." for note, mark in marks.items()]
     return [_HEADINGS, *rows] if rows else [], notes
+
+
+def _figures(figures: Figures) -> list[tuple[str, ...]]:
+    found = figures.interval
+    columns = found.estimate, found.standard_error, found.lower, found.upper
+    rows = zip(figures.names, *columns, strict=True)
+    cells = [(_printable(name), *(f"{x:.5g}" for x in values)) for name, *values in rows]
+    return [_HEADINGS[:5], *cells]
+
+
+def _on_figures(figures: Figures, result: Record) -> str:
+    found, place = figures.interval, " at the mean covariates" * (result._data.design is not None)
+    how = "the delta method" if found.method == "delta" else "the bootstrap"
+    text = (
+        f"The mean and the quantiles{place} have intervals by {how}, which take the model as known"
+    )
+    return f"{text}{'; ' * bool(found.message)}{found.message}."
 
 
 def _remarks(result: Record) -> list[str]:

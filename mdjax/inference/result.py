@@ -1,8 +1,9 @@
 """What a fit returns."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import jax
@@ -10,12 +11,16 @@ import numpy as np
 
 from mdjax.data.keywords import RowKeywords, takes_rows
 from mdjax.data.new_rows import read_new
-from mdjax.inference import report, standard_errors
+from mdjax.inference import report
 from mdjax.inference.record import Record
 from mdjax.inference.residuals import residuals
 from mdjax.inference.scores import held_out_scores, weighted_mean
+from mdjax.inference.uncertainty import bootstrap, headline, intervals, quadratic, standard_errors
+from mdjax.inference.uncertainty.influence import influence
 from mdjax.models.base.precision import for_user
 from mdjax.objective.coordinates import to_precision
+from mdjax.parameters.structures import generator
+from mdjax.parameters.support import Design
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,17 +49,22 @@ class FitResult(Record):
         candidates: From `autofit`, a pandas frame of the models that it tried. Otherwise ``None``.
     """
 
-    def summary(self) -> str:
+    def summary(self, *, intervals: bool = False) -> str:
         """The fit as text, to print or to display in a notebook.
 
         With covariates it includes the table of `coefficients`, and so computes the Hessian.
+
+        Args:
+            intervals: Add the mean and the 50%, 90% and 99% quantiles, each with its 95%
+                `interval`. For a regression they are those at the mean covariates.
 
         Examples:
             >>> result = md.fit(md.PH.init(1), [1.0, 2.0, 3.0], method="em")
             >>> print(result.summary().splitlines()[3])
             Log-likelihood      -5.0794
         """
-        return report.summary(self, self.coefficients)
+        figures = headline.figures(self, self._interval) if intervals else None
+        return report.summary(self, self.coefficients, figures)
 
     def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
         """The coefficients and the transform's parameters, with Wald intervals and tests.
@@ -83,6 +93,95 @@ class FitResult(Record):
         level = standard_errors.check_level(level)
         return standard_errors.table(self._estimates, level)
 
+    def covariance(self) -> "pd.DataFrame":
+        """The covariance of the rows of `coefficients`, as a pandas frame.
+
+        A number that has no standard error there has a row and a column of NaN.
+        """
+        return standard_errors.covariance(self._estimates)
+
+    def interval(
+        self,
+        function: Callable[[Any], Any],
+        new_data: Any = None,
+        *,
+        level: float = 0.95,
+        method: Literal["auto", "delta", "bootstrap"] = "auto",
+        key: Any = None,
+        count: int | None = None,
+        offset: Any = None,
+        progress: bool | None = None,
+    ) -> intervals.Interval:
+        """An interval for each number that a function of the fitted laws gives.
+
+        It takes the family and its size as known. It warns where the data do not determine the
+        function, and of refits that fail.
+
+        Args:
+            function: Maps ``predict(new_data)`` to an array, by JAX operations.
+            new_data: As for `predict`, and so is ``offset``.
+            level: The coverage, for each number by itself.
+            method: ``"delta"`` differentiates through the fit, and ``"bootstrap"`` takes the
+                percentiles of `draws`. ``"auto"`` takes the first where that can be trusted.
+            key: As for `draws`, and so is ``progress``.
+            count: The number of refits. By default 200, or more for a level above 0.98.
+
+        Returns:
+            An object with the NumPy arrays ``estimate``, ``lower``, ``upper`` and
+            ``standard_error``, the ``method`` that was used, and any warning as ``message``.
+
+        Examples:
+            >>> result = md.fit(md.PH.init(1), [1.0, 2.0, 3.0, 6.0], method="em")
+            >>> result.interval(lambda law: law.mean())
+            <Interval: 3, from 1.12595 to 7.99322; 95% by the delta method>
+        """
+        design = self._design(new_data, offset)
+        return self._interval(function, design, level, method, key, count, progress)
+
+    def draws(self, count: int, key: Any = None, *, progress: bool | None = None) -> Any:
+        """Bootstrap refits, as one model with a batch axis of this length.
+
+        Each row keeps its censoring and truncation, and gets a random weight around its own. The
+        penalty and what was held stay as they were. For an average, these are of its ``best``.
+        It warns of refits that fail. On Ctrl-C it returns those that are finished.
+
+        Args:
+            count: The number of refits. The latest are kept, for `interval` too.
+            key: A JAX key or a whole number. Without one the refits are always the same.
+            progress: As for `fit`.
+        """
+        with jax.enable_x64(True), jax.set_mesh(None):
+            refits = self._refits(key, progress, bootstrap.check_refits(count))
+            batch = refits.batch()
+        for note in refits.notes:
+            warnings.warn(note, stacklevel=2)
+        return for_user(batch)
+
+    def influence(
+        self, function: Callable[[Any], Any], new_data: Any = None, *, offset: Any = None
+    ) -> np.ndarray:
+        """For each training row, the function's value less its value in a fit without that row.
+
+        This is to first order, and for the row with all its weight. For an average it is the
+        influence on its ``best``. The arguments are those of `interval`.
+
+        Returns:
+            An array with the rows on its first axis, and then the shape of the function.
+
+        Examples:
+            >>> result = md.fit(md.PH.init(1), [1.0, 2.0, 3.0, 6.0], method="em")
+            >>> result.influence(lambda law: law.mean()).round(6)[[0, 3]].tolist()
+            [-0.5, 0.75]
+        """
+        design = self._design(new_data, offset)
+        with jax.enable_x64(True), jax.set_mesh(None):
+            found, notes = influence(
+                function, design, intervals.usable(self._quadratic), self._data
+            )
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+        return found
+
     def predict(self, new_data: Any = None, *, offset: Any = None) -> Any:
         """The fitted law of each row, as one batch of distributions that share their matrices.
 
@@ -101,11 +200,8 @@ class FitResult(Record):
             >>> np.round(result.predict({"kind": ["b", "a"]}).mean(), 2).tolist()
             [6.0, 2.0]
         """
-        if offset is not None and (new_data is None or self._data.covariates is None):
-            raise ValueError("offset is for new_data, in a fit that had one")
-        if self._data.covariates is None:
+        if (rows := self._design(new_data, offset)) is None:
             return self.model
-        rows: Any = self._data if new_data is None else self._encoding.design(new_data, offset)
         # In raw units an intercept and a slope may cancel by more digits than float32 has.
         with jax.enable_x64(True):
             laws = to_precision(self.model).given(rows.covariates, offset=rows.offset)
@@ -171,6 +267,55 @@ class FitResult(Record):
     def _repr_html_(self) -> str:
         return report.as_html(self)
 
+    def _design(self, new_data: Any, offset: Any) -> Design | None:
+        if offset is not None and (new_data is None or self._data.covariates is None):
+            raise ValueError("offset is for new_data, in a fit that had one")
+        if self._data.covariates is None or new_data is None:
+            return self._data.design
+        return self._encoding.design(new_data, offset)
+
+    def _interval(
+        self,
+        function: Any,
+        design: Design | None,
+        level: Any = 0.95,
+        method: Any = "auto",
+        key: Any = None,
+        count: Any = None,
+        progress: Any = None,
+    ) -> intervals.Interval:
+        """`interval`, where without a design the function gets the model, even a regression."""
+        refits = partial(self._refits, key, progress)
+        source = intervals.Source(self.model, lambda: self._quadratic, refits)
+        with jax.enable_x64(True), jax.set_mesh(None):
+            if design is not None:
+                to_precision(self.model)._check_rows(design)
+            found = intervals.interval(source, function, design, level, method, count)
+        if found.message:
+            warnings.warn(found.message, stacklevel=3)
+        return found
+
+    def _refits(self, key: Any, progress: Any, count: int) -> bootstrap.Refits:
+        name = count, int(generator(key).integers(2**62))
+        if name not in self._latest_refits:
+            if reason := quadratic.why_no_refit(self):
+                raise ValueError(f"this fit cannot be repeated: {reason}")
+            refits = bootstrap.refit(self, count, key, progress)
+            if not refits.whole:
+                return refits
+            self._latest_refits.clear()
+            self._latest_refits[name] = refits
+        return self._latest_refits[name]
+
+    @cached_property
+    def _latest_refits(self) -> dict[tuple[int, int], bootstrap.Refits]:
+        return {}
+
+    @cached_property
+    def _quadratic(self) -> quadratic.Quadratic | str:
+        with jax.enable_x64(True), jax.set_mesh(None):
+            return quadratic.expanded(self)
+
     @cached_property
     def _estimates(self) -> list[standard_errors.Estimate]:
-        return standard_errors.with_errors(self)
+        return standard_errors.with_errors(self, lambda: self._quadratic)

@@ -1,5 +1,7 @@
 """The log score of rows under a fitted model."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,12 +24,16 @@ _BAND = 256
 
 def row_scores(model: Model, data: Observations) -> Float[np.ndarray, " n"]:
     """Each row's log-likelihood before its weight, in float64 whatever JAX is set to."""
-    n = len(data.y)
+    with jax.enable_x64(True):
+        return in_bands(partial(_terms, to_precision(model)), data)
+
+
+def in_bands(function: Callable[[Observations], Any], data: Observations) -> np.ndarray:
+    """A compiled function's value for each row, from blocks of few sizes."""
+    n, data = len(data.y), to_precision(data)
     size = min(-(-n // _BAND) * _BAND, CHUNK)
     rows = np.minimum(np.arange(-(-n // size) * size), n - 1).reshape(-1, size)
-    with jax.enable_x64(True):
-        model, data = to_precision((model, data))
-        parts = [_terms(model, jax.tree.map(lambda x, at=at: x[at], data)) for at in rows]
+    parts = [function(jax.tree.map(lambda x, at=at: x[at], data)) for at in rows]
     return np.concatenate(parts)[:n]
 
 

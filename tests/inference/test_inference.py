@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.special import expit
 
 import mdjax as md
-from mdjax.inference import standard_errors
+from mdjax.inference.uncertainty import quadratic
 
 T = md.transforms
 WEIBULL = md.ProportionalIntensities(md.IPH(md.PH.init(1), T.Weibull()))
@@ -161,13 +161,13 @@ def test_a_loaded_result_has_the_same_table_unless_it_had_a_penalty(veteran, wei
 def test_errors_are_withheld_from_part_of_the_rows_and_from_huge_models(weibull, monkeypatch):
     part = dataclasses.replace(weibull, num_observations=274)
     assert part.coefficients().note.str.contains("only some of the rows").all()
-    monkeypatch.setattr(standard_errors, "MAX_COORDINATES", 6)
+    monkeypatch.setattr(quadratic, "MAX_COORDINATES", 6)
     assert dataclasses.replace(weibull).coefficients().note.str.contains("7 parameters").all()
 
 
 def test_the_summary(veteran, weibull, monkeypatch):
     weibull.coefficients()
-    monkeypatch.setattr(standard_errors, "curvature", None)
+    monkeypatch.setattr(quadratic, "curvature", None)
     text = weibull.summary()
     for part in ("137, 9 censored", "-716.3931", "7 (rates 1, coefficients 5, transform 1)"):
         assert part in text
@@ -192,7 +192,7 @@ def plain(veteran):
 
 
 def test_a_plain_model_needs_no_hessian(plain, monkeypatch):
-    monkeypatch.setattr(standard_errors, "curvature", None)
+    monkeypatch.setattr(quadratic, "curvature", None)
     assert "transform.beta  0.85208" in plain.summary()
     assert plain.predict() is plain.model
 

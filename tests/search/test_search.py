@@ -10,7 +10,7 @@ from support import ROOT, SHARED, needs_shared
 
 import mdjax as md
 from mdjax.data import merge_ties, observe
-from mdjax.inference.standard_errors import freedom
+from mdjax.inference.record import freedom
 from mdjax.models.base.free_parameters import free_parameters
 from mdjax.optimisers.loop import Run
 from mdjax.search import explorer, multistart

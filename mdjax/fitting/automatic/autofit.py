@@ -17,9 +17,9 @@ from mdjax.fitting.automatic.choice import explanation, table
 from mdjax.fitting.automatic.family import Family, Fitted
 from mdjax.fitting.job import Job, Reading, in_precision, prepare, result_of
 from mdjax.fitting.usability import infinite_mean
+from mdjax.inference.record import freedom
 from mdjax.inference.result import FitResult
 from mdjax.inference.scores import row_scores, weighted_mean
-from mdjax.inference.standard_errors import freedom
 from mdjax.models.average import Average
 from mdjax.models.base.free_parameters import count_free, free_parameters
 from mdjax.models.base.model import settled

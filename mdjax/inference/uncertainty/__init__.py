@@ -1,0 +1,1 @@
+"""How far the numbers that a fit gives may be off."""
