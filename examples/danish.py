@@ -12,6 +12,7 @@ import argparse
 import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,19 +30,21 @@ THRESHOLD, LEVEL = 1.0, 0.995
 UNIT = "million kroner"
 
 
-def draw(result: md.FitResult, quantile: float, path: Path) -> None:
+def draw(result: md.FitResult, quantile: Any, path: Path) -> None:
     """The density, the tail and the quantiles, beside those of the claims."""
     figure = Figure(figsize=(12, 4), layout="constrained")
     left, middle, right = figure.subplots(1, 3)
     name = "matrix-Pareto"
     md.plot.density(result, ax=left, label=name).set(title="Density", ylabel="")
-    md.plot.survival(result, ax=middle, label=name).set(title="Share of claims above", ylabel="")
+    md.plot.survival(result, ax=middle, label=name, band=True)
+    middle.set(title="Share of claims above", ylabel="")
     md.plot.qq(result, ax=right).set(title="Quantiles", ylabel=f"observed excess, {UNIT}")
     left.legend(handles=[left.containers[0], left.lines[0]], frameon=False, loc="upper right")
-    point = (quantile - THRESHOLD, 1 - LEVEL)
+    point = (quantile.estimate - THRESHOLD, 1 - LEVEL)
     middle.plot(*point, "o", color="#b5482f")
     middle.annotate(
-        f"{LEVEL:.1%} quantile:\na claim of {quantile:.1f} million",
+        f"{LEVEL:.1%} quantile:\na claim of {quantile.estimate:.1f} million\n"
+        f"({quantile.lower:.1f} to {quantile.upper:.1f})",
         point,
         xytext=(-8, -8),
         textcoords="offset points",
@@ -75,8 +78,9 @@ def main() -> None:
     result = md.fit(start, (claims - THRESHOLD).rename("excess"))
     print(result.summary(), result.model, sep="\n\n", end="\n\n")
 
-    quantile = THRESHOLD + float(result.model.quantile(LEVEL))
-    print(f"{LEVEL:.1%} quantile of a recorded claim: {quantile:.2f} {UNIT}")
+    quantile = result.interval(lambda law: THRESHOLD + law.quantile(LEVEL))
+    print(f"{LEVEL:.1%} quantile of a recorded claim: {quantile.estimate:.2f} {UNIT}")
+    print(f"Its 95% interval: {quantile.lower:.2f} to {quantile.upper:.2f}")
     print(f"The same in the sample: {np.quantile(claims, LEVEL):.2f} {UNIT}")
     draw(result, quantile, arguments.output)
     print(f"Wrote {arguments.output}")

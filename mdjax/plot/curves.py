@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from mdjax.plot.bands import add_bands
 from mdjax.plot.canvas import DATA, FILL
+from mdjax.plot.choices import with_choices
 from mdjax.plot.empirical import Estimate
 from mdjax.plot.frame import Frame
 from mdjax.plot.subject import subject
@@ -21,6 +23,8 @@ def density(
     log: bool | None = None,
     bins: Any = None,
     label: str | None = None,
+    at: Any = None,
+    band: bool | float = False,
     **observations: Any,
 ) -> Any:
     """The density, or the mass of each count, over a histogram.
@@ -37,6 +41,9 @@ def density(
         log: Use logarithmic axes. By default, where the tail is heavy.
         bins: The number of bins, or their edges.
         label: The model's name in the legend.
+        at: Up to ten rows of covariates, as for `FitResult.predict`. Each gets a curve, and the
+            data are not drawn.
+        band: Shade the pointwise 95% `FitResult.interval` of each curve, or that of this level.
         **observations: With ``y``, the keywords of `fit` that describe rows: ``data``,
             ``covariates``, ``weights``, ``censored``, ``upper``, ``entry`` and ``context``.
 
@@ -47,7 +54,7 @@ def density(
         >>> md.plot.density(md.PH([1.0], [[-1.0]]), [0.2, 0.7, 1.1, 2.5]).get_ylabel()
         'density'
     """
-    frame = Frame(subject(source, y, margin, observations), ax, log)
+    frame = Frame(with_choices(subject(source, y, margin, observations), source, at, band), ax, log)
     fitted, seen, grid = frame.fitted, frame.seen, frame.grid()
     atom, zeros = fitted.atom(), 0.0
     if seen is not None and not fitted.signed:
@@ -66,7 +73,8 @@ def density(
         frame.ax.bar(shown[:-1], heights, np.diff(shown), align="edge", **style)
         least, tallest = _range(heights)
         most = max(tallest, min(most, 3 * tallest))
-    frame.draw(grid, curves, label, **_style(frame, grid))
+    lines = frame.draw(grid, curves, label, **_style(frame, grid))
+    add_bands(frame, grid, lines, lambda log, y: log(y, False))
     if max(atom, zeros) > 0 and not as_count:
         text = f"at zero: {atom:.3g}" + ("" if seen is None else f"\nin the data: {zeros:.3g}")
         frame.ax.plot([], [], " ", color=DATA, label=text)
@@ -82,6 +90,8 @@ def survival(
     margin: int | str = 0,
     log: bool | None = None,
     label: str | None = None,
+    at: Any = None,
+    band: bool | float = False,
     **observations: Any,
 ) -> Any:
     """``P(Y > y)`` against the Kaplan-Meier estimate, or Turnbull's if there are intervals.
@@ -94,7 +104,7 @@ def survival(
         >>> ax.get_legend_handles_labels()[1]
         ['Kaplan-Meier', 'model']
     """
-    frame = Frame(subject(source, y, margin, observations), ax, log)
+    frame = Frame(with_choices(subject(source, y, margin, observations), source, at, band), ax, log)
     seen, grid, discrete = frame.seen, frame.grid(), frame.fitted.discrete
     if discrete and not frame.log_values:
         grid = np.append(grid[0] - 1, grid)
@@ -114,7 +124,8 @@ def survival(
             [ends[0], *corners[kept], ends[1]], heights, c=DATA, lw=1.1, label=frame.once(seen.name)
         )
         least = _range(heights)[0]
-    frame.draw(grid, curves, label, **({"drawstyle": "steps-post"} if discrete else {}))
+    lines = frame.draw(grid, curves, label, **({"drawstyle": "steps-post"} if discrete else {}))
+    add_bands(frame, grid, lines, lambda log, y: log(y, True))
     return frame.finish("survival" + frame.condition, least, 1)
 
 
@@ -127,6 +138,8 @@ def hazard(
     log: bool | None = None,
     bins: Any = None,
     label: str | None = None,
+    at: Any = None,
+    band: bool | float = False,
     **observations: Any,
 ) -> Any:
     """The hazard, over the rate that is constant in each bin and gives the data's survival.
@@ -138,7 +151,7 @@ def hazard(
         >>> round(float(ax.lines[0].get_ydata()[100]), 9)
         2.0
     """
-    frame = Frame(subject(source, y, margin, observations), ax, log)
+    frame = Frame(with_choices(subject(source, y, margin, observations), source, at, band), ax, log)
     fitted, seen, grid = frame.fitted, frame.seen, frame.grid()
     with np.errstate(invalid="ignore"):
         curves = np.exp(fitted.log_density(grid) - fitted.log_survival(grid - fitted.discrete))
@@ -158,7 +171,8 @@ def hazard(
         if (rates[shown] > 0).any():
             lowest, highest = _range(rates[shown])
             least, most = min(least, lowest), max(highest, min(most, 3 * highest))
-    frame.draw(grid, curves, label, **_style(frame, grid))
+    lines = frame.draw(grid, curves, label, **_style(frame, grid))
+    add_bands(frame, grid, lines, lambda log, y: log(y, False) - log(y - fitted.discrete, True))
     return frame.finish("hazard", max(least, most / 1e8), most)
 
 

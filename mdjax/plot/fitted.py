@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mdjax._arrays import compiled
@@ -35,16 +36,14 @@ class Fitted:
         self._log_weights, self.entry = np.zeros((1, 1)), -np.inf
         if data is not None and (data.covariates is not None or data.entry is not None):
             self._choose_rows(data, margin)
+        self._alone = not (model._support.regression or isinstance(model, Distribution))
+        self._variable, self._margin = margin, 0 if self._alone else margin
+        self._entries = self._entries[:, [margin]] if self._alone else self._entries
+        self._log_shares = self._log_weights
         with jax.enable_x64(True):
-            self._model, self._margin = to_precision(model), margin
-            if not (model._support.regression or isinstance(model, Distribution)):
-                self._model, self._margin = self._model.marginal(margin), 0
-                self._entries = self._entries[:, [margin]]
-        if (self._entries > -np.inf).any():
-            # A row stands for all those like it that truncation hid.
-            own = self._entries[None, :, self._margin]
-            self._log_weights = self._log_weights - self._terms(own, True)[0]
-            self._log_weights = self._log_weights - self.log_survival(np.array([self.entry]))
+            self._model = self._part(to_precision(model))
+            if (self._entries > -np.inf).any():
+                self._log_weights = np.asarray(self._with_hidden(self._model))
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
         """Of shape ``(len(y), members)``; the log-mass at a count or an atom."""
@@ -52,6 +51,12 @@ class Fitted:
 
     def log_survival(self, y: np.ndarray) -> np.ndarray:
         return self._mixed(y, True)
+
+    def log_curve(self, model: Any, y: np.ndarray, beyond: bool) -> Any:
+        """The log-density or log-survival of another model of the same rows, under JAX."""
+        model = self._part(model)
+        weights = self._with_hidden(model) if (self._entries > -np.inf).any() else self._log_shares
+        return jax.nn.logsumexp(self._terms(model, y[:, None], beyond) + weights, 1)
 
     def atom(self) -> float:
         """The mass at zero, averaged over a batch."""
@@ -116,27 +121,40 @@ class Fitted:
             x = table[:, y.shape[1] :][:, : data.covariates.shape[1]]
             self._design = Design(x, None if data.offset is None else table[:, -1])
 
-    def _mixed(self, y: np.ndarray, beyond: bool) -> np.ndarray:
-        pieces = np.split(y[:, None], range(_POINTS, len(y), _POINTS))
-        terms = (self._terms(piece, beyond) + self._log_weights for piece in pieces)
-        return np.concatenate([np.logaddexp.reduce(part, 1) for part in terms])
+    def _part(self, model: Any) -> Any:
+        return model.marginal(self._variable) if self._alone else model
 
-    def _terms(self, y: np.ndarray, beyond: bool) -> np.ndarray:
+    def _with_hidden(self, model: Any) -> Any:
+        """The log weights where a row stands for all those like it that truncation hid."""
+        points = np.stack([self._entries[:, self._margin], np.full(len(self._entries), self.entry)])
+        own, least = self._terms(model, points, True)
+        weights = self._log_shares - own
+        return weights - jax.nn.logsumexp(least + weights, 0)
+
+    def _mixed(self, y: np.ndarray, beyond: bool) -> np.ndarray:
+        found = []
+        for piece in np.split(y[:, None], range(_POINTS, len(y), _POINTS)):
+            with jax.enable_x64(True):
+                filled = piece[np.arange(_POINTS) % len(piece)]
+                terms = np.asarray(self._terms(self._model, filled, beyond))[: len(piece)]
+            found.append(np.logaddexp.reduce(terms + self._log_weights, 1))
+        return np.concatenate(found)
+
+    def _terms(self, model: Any, y: np.ndarray, beyond: bool) -> Any:
         """The log-density or log-survival by point, row and member, with the rest past entry."""
-        count, (rows, variables) = len(y), self._entries.shape
+        rows, variables = self._entries.shape
         own = np.arange(variables) == self._margin
-        y = np.where(own, y[np.arange(_POINTS) % count, :, None], self._entries)
-        shape = (_POINTS, rows, *[1] * len(self.batch_shape))
-        y = y.reshape(shape if self._model._support.variables is None else (*shape, variables))
-        with jax.enable_x64(True):
-            terms = _terms(self._model, y, np.broadcast_to(beyond | ~own, y.shape), self._design)
-        terms = np.broadcast_to(terms, (_POINTS, rows, *self.batch_shape))
-        return terms.reshape(_POINTS, rows, -1)[:count]
+        y = np.where(own, y[:, :, None], self._entries)
+        shape = (len(y), rows, *[1] * len(self.batch_shape))
+        y = y.reshape(shape if model._support.variables is None else (*shape, variables))
+        censored = np.broadcast_to(beyond | ~own, y.shape)
+        return _terms(model, y, censored, self._design, (len(y), rows, *self.batch_shape))
 
 
 @compiled
-def _terms(model: Any, y: Any, censored: Any, design: Any) -> Any:
-    return model._log_terms(Events(y, censored), design)
+def _terms(model: Any, y: Any, censored: Any, design: Any, shape: tuple[int, ...]) -> Any:
+    terms = model._log_terms(Events(y, censored), design)
+    return jnp.broadcast_to(terms, shape).reshape(*shape[:2], -1)
 
 
 def evenly(weights: np.ndarray, count: int) -> np.ndarray:

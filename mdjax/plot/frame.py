@@ -12,7 +12,7 @@ from mdjax.plot.subject import Subject
 
 # A tail is heavy if it reaches this many times the median.
 _HEAVY = 30
-_POINTS, _MOST_BINS, _MOST_LINES = 512, 60, 10
+_POINTS, _MOST_BINS, MOST_LINES = 512, 60, 10
 
 
 class Frame:
@@ -29,7 +29,7 @@ class Frame:
 
     def __init__(self, about: Subject, ax: Any, log: bool | None) -> None:
         self.about, self.seen, self.ax = about, about.estimate(), canvas.axes(ax)
-        self.fitted = Fitted(about.model, about.margin, about.data)
+        self.fitted = Fitted(about.model, about.margin, None if about.labels else about.data)
         self._overlay = self.ax.has_data()
         least, middle, self.high = self._extent()
         if log is None and self._overlay:
@@ -52,6 +52,8 @@ class Frame:
             self.low, self.high = max(self.low, -np.inf if self.fitted.signed else 0), right
         if not self.high > self.low:
             self.high = self.low + (abs(self.low) or 1)
+        if about.labels:
+            self.seen = None
 
     @property
     def condition(self) -> str:
@@ -96,17 +98,25 @@ class Frame:
         step = 1 if bins is None and span <= _MOST_BINS else np.ceil(span / count)
         return np.arange(self.low - 1, self.high + step, step)
 
-    def draw(self, y: np.ndarray, curves: np.ndarray, label: str | None, **style: Any) -> None:
+    def draw(self, y: np.ndarray, curves: np.ndarray, label: str | None, **style: Any) -> list[Any]:
         """A line for each member of a small batch, and a band for a large one."""
+        if names := self.about.labels:
+            # A dollar sign in a column's name is no formula, and a leading "_" must not hide it.
+            names = tuple(f" {name}".replace("$", r"\$") for name in names)
+            names = names if label is None else tuple(f"{label}:{name}" for name in names)
+            pairs = zip(names, curves.T, strict=True)
+            return [self.ax.plot(y, curve, label=name, **style)[0] for name, curve in pairs]
         members, label = curves.shape[1], self.label if label is None else label
-        if members > _MOST_LINES:
+        if members > MOST_LINES:
             low, middle, high = np.quantile(curves, [0.05, 0.5, 0.95], 1)
             (line,) = self.ax.plot(y, middle, label=f"{label}: median and 90% band", **style)
             step = "post" if "drawstyle" in style else None
             self.ax.fill_between(y, low, high, color=line.get_color(), alpha=0.25, lw=0, step=step)
-            return
-        for index, curve in zip(np.ndindex(self.fitted.batch_shape), curves.T, strict=True):
-            self.ax.plot(y, curve, label=f"{label} {list(index)}" if index else label, **style)
+            return [line]
+        return [
+            self.ax.plot(y, curve, label=f"{label} {list(index)}" if index else label, **style)[0]
+            for index, curve in zip(np.ndindex(self.fitted.batch_shape), curves.T, strict=True)
+        ]
 
     @property
     def label(self) -> str:

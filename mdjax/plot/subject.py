@@ -15,19 +15,29 @@ from mdjax.models.base.free_parameters import may_have_atom
 from mdjax.models.base.model import Model
 from mdjax.objective.likelihood import for_data
 from mdjax.parameters.structures import check_count
+from mdjax.parameters.support import Design
 from mdjax.plot.empirical import Estimate, estimate
 
 _OBSERVATIONS = ("data", *ROW_KEYWORDS, "context")
 
 
 class Subject(NamedTuple):
-    """Rows of no weight are left out of ``data``. ``known`` marks quadrature points of a law."""
+    """Rows of no weight are left out of ``data``. ``known`` marks quadrature points of a law.
+
+    Attributes:
+        design: Chosen covariates, whose laws ``model`` then is. The data only set the range.
+        labels: A name for each of those laws.
+        band: The result whose intervals are to be drawn, and their level.
+    """
 
     model: Any
     data: Observations | None
     margin: int
     name: str
     known: bool = False
+    design: Design | None = None
+    labels: tuple[str, ...] = ()
+    band: tuple[FitResult, float] | None = None
 
     def estimate(self) -> Estimate | None:
         """The law of the variable by the data alone."""

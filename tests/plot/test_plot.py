@@ -273,3 +273,36 @@ def test_matplotlib_is_needed_only_to_draw():
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert "mdjax[plot]" in run.stdout
+
+
+def band(ax, k=0):
+    """The points of a band, with its lower and upper edges."""
+    points = ax.collections[k].get_paths()[0].vertices
+    edges = pd.Series(points[:, 1]).groupby(points[:, 0]).agg(["min", "max"])
+    return edges.index.to_numpy(), edges["min"].to_numpy(), edges["max"].to_numpy()
+
+
+def test_a_band_is_conditional_on_entry_like_its_curve():
+    result = md.fit(md.PH.init(1), [3.0, 4.0, 5.0, 8.0], entry=2.0, method="em")
+    y, lower, upper = (x[1:] for x in band(md.plot.survival(result, band=0.9)))
+    hazard = (y - 2) / 3
+    reach = stats.norm.ppf(0.95) / 2 * hazard / -np.expm1(-hazard)
+    odds = np.expm1(hazard) * np.exp([reach, -reach])
+    np.testing.assert_allclose([lower, upper], 1 / (1 + odds), rtol=1e-4)
+
+
+def test_curves_for_chosen_covariates():
+    frame = {"y": [1.0, 3.0, 4.0, 8.0], "kind": ["$a$", "$a$", "b", "b"]}
+    start = md.ProportionalIntensities(md.PH.init(1))
+    result = md.fit(start, "y ~ kind", data=frame, method="lbfgs")
+    ax = md.plot.hazard(result, at={"kind": ["b", "$a$"]}, band=True)
+    ax.figure.canvas.draw()
+    assert legend(ax).split() == [r"kind", r"=", r"b", r"kind", r"=", r"\$a\$", r"95%", r"interval"]
+    reach = np.exp(stats.norm.ppf(0.975) / np.sqrt(2))
+    for k, rate in enumerate([1 / 6, 1 / 2]):
+        np.testing.assert_allclose(ax.lines[k].get_ydata(), rate, rtol=1e-3)
+        np.testing.assert_allclose(band(ax, k)[2], rate * reach, rtol=1e-3)
+    with pytest.raises(TypeError, match="need a FitResult"):
+        md.plot.survival(RATE_2, band=True)
+    with pytest.raises(ValueError, match="at most 10"):
+        md.plot.survival(result, at={"kind": ["b"] * 11})
