@@ -11,10 +11,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from mdjax._rules import largest
-from mdjax.linalg import diagonal, layout, own, panels, squaring, table
+from mdjax.linalg import diagonal, layout, own, squaring
 from mdjax.linalg.chain import BACKENDS, DIAGONAL, Chain, Stage
 from mdjax.linalg.selection import map_selected
 from mdjax.linalg.step import prepare
+from mdjax.linalg.tables import panels, table
 
 # Up to this many rows, a table would cost more than it saves. A caller for whom compiling counts
 # for more than the call raises it.

@@ -13,7 +13,7 @@ from support import reference
 
 import mdjax as md
 from mdjax.linalg import layout
-from mdjax.linalg.segments import add_into
+from mdjax.linalg.tables.segments import add_into
 
 
 @pytest.fixture

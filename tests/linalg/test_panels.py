@@ -8,9 +8,9 @@ from exact import error, exact_logs, padded, stiff_model
 from scipy.special import logsumexp
 
 import mdjax as md
-from mdjax.linalg import panels
 from mdjax.linalg.chain import Chain
 from mdjax.linalg.step import prepare
+from mdjax.linalg.tables import panels
 
 ROWS = 6000
 

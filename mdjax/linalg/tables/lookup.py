@@ -17,9 +17,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from mdjax._arrays import dot
 from mdjax._rules import largest, with_pullback
-from mdjax.linalg.blocks import over_blocks
 from mdjax.linalg.layout import accelerated
-from mdjax.linalg.segments import IN_RANGE, add_into
+from mdjax.linalg.tables.blocks import over_blocks
+from mdjax.linalg.tables.segments import IN_RANGE, add_into
 
 Level = tuple[Float[Array, "entries p p"], Int[Array, " n"]]  # a table, and each row's entry
 

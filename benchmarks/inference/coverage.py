@@ -1,7 +1,7 @@
 """How often the 95% intervals of three-phase regressions cover the truth.
 
-Run as ``python benchmarks/coverage.py``. Every replication has one shape, so each study compiles
-once. A replication without a standard error is counted apart, never dropped in silence.
+Run as ``python benchmarks/inference/coverage.py``. Every replication has one shape, so each study
+compiles once. A replication without a standard error is counted apart, never dropped in silence.
 """
 
 import argparse

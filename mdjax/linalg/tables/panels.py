@@ -14,8 +14,9 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
 from mdjax._arrays import dot, safe_log
-from mdjax.linalg import lookup, squaring
+from mdjax.linalg import squaring
 from mdjax.linalg.step import Clock, Step
+from mdjax.linalg.tables import lookup
 
 _PANELS, _TERMS = 48, 12
 # The panels begin no earlier than this share of a step, and span at most this ratio of times.

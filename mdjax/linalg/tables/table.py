@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from mdjax._arrays import dot, with_value
 from mdjax._rules import largest
-from mdjax.linalg import lookup
 from mdjax.linalg.layout import by_platform
 from mdjax.linalg.step import Clock, Step, powers, split
+from mdjax.linalg.tables import lookup
 
 Read = tuple[Array, Bool[Array, " n"]]  # what each row read, and whether it lay within the table
 

@@ -4,7 +4,7 @@ One warm-up tunes the step size and the mass matrix. Both likelihoods then run t
 draws from its last state, with the same key and priors. Compilation is reported apart, and the
 time of a run is the least of three.
 
-Usage: python benchmarks/ess.py [--draws 200] [--rows 2000]
+Usage: python benchmarks/inference/ess.py [--draws 200] [--rows 2000]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """How often 95% intervals hold the truth, over many simulated samples.
 
-    python benchmarks/intervals.py [--only NAME ...] [--samples 300] [--resampled 0] [--write]
+    python benchmarks/inference/intervals.py [--only NAME ...] [--samples N] [--resampled N]
 
 Each sample gets the default search, through `md.fit_groups`. The first ``--resampled`` samples of
 200 rows also get a bootstrap. ``--cache`` keeps each study's intervals, so a run can be resumed.
@@ -17,12 +17,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import report
 from scipy import integrate, optimize, stats
 
 import mdjax as md
 from mdjax.objective.programs import Program, as_program
 from mdjax.transforms import Pareto, Weibull
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+import report
 
 QUANTITIES = ["Median", "99% quantile", "Survival", "Restricted mean"]
 # With so many refits, the least and the greatest are the ends of a 95% interval.

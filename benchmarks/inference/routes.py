@@ -4,14 +4,16 @@ The data are in raw units, and the covariate is a calendar year. What is compare
 exceeding the data's median, which any parametrisation identifies. Each template takes
 `AutoNormal` and one other route in turn; with --all, every route, at a minute a template.
 
-Usage: python benchmarks/routes.py [--write] [--all] [template ...]
+Usage: python benchmarks/inference/routes.py [--write] [--all] [template ...]
 """
 
 import argparse
 import os
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 # Compiling dominates, and two devices make chains parallel.
@@ -24,11 +26,13 @@ import numpyro
 import numpyro.distributions as dist
 import optax
 from numpyro.infer import MCMC, NUTS, SVI, HMCGibbs, Predictive, Trace_ELBO, autoguide
-from report import publish, table
 
 import mdjax as md
 from mdjax import transforms as T
 from mdjax.numpyro import MatrixDistribution, posterior_model, sample_model
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+from report import publish, table
 
 jax.config.update("jax_enable_x64", True)
 

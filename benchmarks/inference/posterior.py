@@ -3,7 +3,7 @@
 One data set can miss the truth by chance, so coverage is also counted over fresh data sets, with
 one shorter chain on each.
 
-Usage: python benchmarks/posterior.py [--draws 1000] [--replications 10]
+Usage: python benchmarks/inference/posterior.py [--draws 1000] [--replications 10]
 """
 
 import argparse

@@ -1,0 +1,1 @@
+"""Reading many rows from tables: of powers, and beyond those of polynomials in log time."""
