@@ -74,7 +74,7 @@ STUDIES = {
 
 
 def run(study: Study, rows: int, samples: int, resampled: int) -> dict[str, np.ndarray]:
-    """The truth, and for each method and sample the estimate and the two ends."""
+    """The truth, and for each method and sample whether it was resampled and the two ends."""
     limit = study.quantile(0.8)
     area = integrate.quad(study.survival, 0, limit)[0]
     truth = [study.quantile(0.5), study.quantile(0.99), 0.2, area]
@@ -87,13 +87,13 @@ def run(study: Study, rows: int, samples: int, resampled: int) -> dict[str, np.n
     program: Program = as_program(function, lambda f, law: f(law), study.start)
     data = study.sample(np.random.default_rng(rows), rows * samples)
     results = md.fit_groups(study.start, groups=np.arange(rows * samples) // rows, **data)
-    found: dict[str, list[Any]] = {"delta": [], "bootstrap": [], "auto": []}
+    found: dict[str, list[Any]] = {"delta": [], "auto": [], "bootstrap": []}
     for k, result in results.items():
-        for method in found if k < resampled else ["delta"]:
-            count = None if method == "delta" else REFITS
+        for method in list(found)[: 2 + (k < resampled)]:
             try:
-                ends = result.interval(program, method=method, count=count, key=k)
-                found[method].append([ends.estimate, ends.lower, ends.upper])
+                ends = result.interval(program, method=method, count=REFITS, key=k)
+                resorted = np.full(len(truth), ends.method == "bootstrap")
+                found[method].append([resorted, ends.lower, ends.upper])
             except ValueError:
                 found[method].append(np.full((3, len(truth)), np.nan))
     return {"truth": np.array(truth)} | {k: np.array(x) for k, x in found.items() if x}
@@ -101,16 +101,17 @@ def run(study: Study, rows: int, samples: int, resampled: int) -> dict[str, np.n
 
 def cells(truth: np.ndarray, found: np.ndarray) -> list[str]:
     """A refusal counts as a miss. The whole range counts as a hit, and is told apart."""
-    _, lower, upper = found.transpose(1, 0, 2)
+    resampled, lower, upper = found.transpose(1, 0, 2)
     covered = ((lower <= truth) & (truth <= upper)).mean(0)
     marked = [f"{x:.1%}" if 0.92 <= x <= 0.97 else f"**{x:.1%}**" for x in covered]
-    return [str(len(found)), *marked, f"{np.mean(~(lower > 0).all(1)):.1%}"]
+    shares = (resampled[:, 0] == 1).mean(), np.mean(~(lower > 0).all(1))
+    return [str(len(found)), *marked, *(f"{share:.0%}" for share in shares)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
-    parser.add_argument("--samples", type=int, default=300)
+    parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--resampled", type=int, default=0)
     parser.add_argument("--cache", type=Path)
     parser.add_argument("--write", action="store_true")
@@ -132,7 +133,7 @@ def main() -> None:
             for method, ends in found.items():
                 lines.append([name, f"{rows:,}", method, *cells(truth, ends)])
                 print(*lines[-1], f"{time.process_time():.0f} s", sep=" | ", file=sys.stderr)
-    header = ["Study", "Rows", "Method", "Samples", *QUANTITIES, "No answer"]
+    header = ["Study", "Rows", "Method", "Samples", *QUANTITIES, "Resampled", "No answer"]
     print(text := report.table(header, lines))
     if options.write:
         report.publish("intervals.md", "coverage", text)

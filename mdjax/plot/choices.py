@@ -7,11 +7,13 @@ import numpy as np
 from mdjax.inference.result import FitResult
 from mdjax.inference.uncertainty.standard_errors import check_level
 from mdjax.plot.frame import MOST_LINES
-from mdjax.plot.subject import Subject
+from mdjax.plot.subject import Subject, subject
 
 
-def with_choices(about: Subject, source: Any, at: Any, band: Any) -> Subject:
-    """The subject under the keywords ``at`` and ``band``."""
+def chosen(source: Any, y: Any, margin: Any, rows: dict[str, Any], at: Any, band: Any) -> Subject:
+    """The `subject` under ``at`` and ``band``. An offset without ``y`` is for ``at``."""
+    offset = rows.pop("offset", None) if y is None and at is not None else None
+    about = subject(source, y, margin, rows)
     wanted = not isinstance(band, bool | np.bool_) or band
     if (wanted or at is not None) and not isinstance(source, FitResult):
         raise TypeError("at and band need a FitResult; for a model, draw model.given(covariates)")
@@ -20,14 +22,14 @@ def with_choices(about: Subject, source: Any, at: Any, band: Any) -> Subject:
         about = about._replace(band=(source, level))
     if at is None:
         return about
-    if (design := source._design(at, None)) is None:
+    if (design := source._design(at, offset)) is None:
         raise ValueError("at chooses covariates, and this fit has none")
     if (count := len(design.covariates)) > MOST_LINES:
         raise ValueError(
             f"at has {count:,} rows, and at most {MOST_LINES} curves can be told apart"
         )
     return about._replace(
-        model=source.predict(at), design=design, labels=_labels(source, at, count)
+        model=source.predict(at, offset=offset), design=design, labels=_labels(source, at, count)
     )
 
 

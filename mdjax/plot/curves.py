@@ -6,10 +6,9 @@ import numpy as np
 
 from mdjax.plot.bands import add_bands
 from mdjax.plot.canvas import DATA, FILL
-from mdjax.plot.choices import with_choices
+from mdjax.plot.choices import chosen
 from mdjax.plot.empirical import Estimate
 from mdjax.plot.frame import Frame
-from mdjax.plot.subject import subject
 
 _DOTS = {"marker": "o", "markersize": 4, "linewidth": 1}
 
@@ -42,7 +41,7 @@ def density(
         bins: The number of bins, or their edges.
         label: The model's name in the legend.
         at: Up to ten rows of covariates, as for `FitResult.predict`. Each gets a curve, and the
-            data are not drawn.
+            data are not drawn. If the fit had ``offset=``, pass theirs too.
         band: Shade the pointwise 95% `FitResult.interval` of each curve, or that of this level.
         **observations: With ``y``, the keywords of `fit` that describe rows: ``data``,
             ``covariates``, ``weights``, ``censored``, ``upper``, ``entry`` and ``context``.
@@ -54,7 +53,7 @@ def density(
         >>> md.plot.density(md.PH([1.0], [[-1.0]]), [0.2, 0.7, 1.1, 2.5]).get_ylabel()
         'density'
     """
-    frame = Frame(with_choices(subject(source, y, margin, observations), source, at, band), ax, log)
+    frame = Frame(chosen(source, y, margin, observations, at, band), ax, log)
     fitted, seen, grid = frame.fitted, frame.seen, frame.grid()
     atom, zeros = fitted.atom(), 0.0
     if seen is not None and not fitted.signed:
@@ -104,7 +103,7 @@ def survival(
         >>> ax.get_legend_handles_labels()[1]
         ['Kaplan-Meier', 'model']
     """
-    frame = Frame(with_choices(subject(source, y, margin, observations), source, at, band), ax, log)
+    frame = Frame(chosen(source, y, margin, observations, at, band), ax, log)
     seen, grid, discrete = frame.seen, frame.grid(), frame.fitted.discrete
     if discrete and not frame.log_values:
         grid = np.append(grid[0] - 1, grid)
@@ -151,7 +150,7 @@ def hazard(
         >>> round(float(ax.lines[0].get_ydata()[100]), 9)
         2.0
     """
-    frame = Frame(with_choices(subject(source, y, margin, observations), source, at, band), ax, log)
+    frame = Frame(chosen(source, y, margin, observations, at, band), ax, log)
     fitted, seen, grid = frame.fitted, frame.seen, frame.grid()
     with np.errstate(invalid="ignore"):
         curves = np.exp(fitted.log_density(grid) - fitted.log_survival(grid - fitted.discrete))

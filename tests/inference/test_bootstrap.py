@@ -56,3 +56,12 @@ def test_failures_are_reported(monkeypatch, capsys):
     with pytest.warns(UserWarning, match="4 of 4 refits did not converge"):
         assert result.draws(4, progress=True).S.shape == (4, 2, 2)
     assert "4/4" in capsys.readouterr().err
+
+
+def test_steps_and_caps_are_not_taken_for_certainty():
+    counts = md.fit(md.DPH.init(1), stats.geom(0.1).ppf(GRID))
+    found = counts.interval(lambda law: law.quantile(0.99) - law.mean(), count=39)
+    # The quantile is about 4.5 times the mean, whose standard error is 1.2.
+    assert found.method == "bootstrap" and 3 < found.standard_error < 6
+    capped = counts.interval(lambda law: law.mean().clip(max=9.5), count=39)
+    assert capped.lower < 9 and capped.estimate == capped.upper == 9.5

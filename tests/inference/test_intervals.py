@@ -186,3 +186,17 @@ def test_an_approximation_has_no_sampling_error():
     result = md.approximate(md.PH.init(1), stats.expon(), method="lbfgs")
     with pytest.raises(ValueError, match="Kullback-Leibler"):
         result.interval(median)
+
+
+def test_a_small_atom_is_no_ceiling():
+    with pytest.warns(UserWarning, match="atom"):
+        result = exponential(np.append(0, stats.expon.ppf(GRID[1::2])[1:]))
+    with pytest.warns(UserWarning, match="far from linear"):
+        found = result.interval(lambda law: law.survival(1e-6), method="delta")
+    assert_allclose(ends(found), special.expit(np.log(99) + np.array([-Z, Z]) / 0.99**0.5), 1e-4)
+
+
+def test_a_long_count_has_no_ceiling():
+    y = stats.geom(1e-5).ppf(GRID)
+    found = md.fit(md.DPH.init(1), y, method="em").interval(lambda law: law.mean())
+    assert_allclose(ends(found), y.mean() * np.exp(np.array([-Z, Z]) / 200**0.5), 1e-4)

@@ -30,3 +30,9 @@ def test_axes_that_only_some_arrays_have():
         laws[3]
     with pytest.raises(TypeError, match="no batch axes"):
         laws[0, 0][0]
+
+
+def test_a_traced_index_loses_no_rate():
+    batch = jax.device_get(md.PH([1.0], [[[-1.0]], [[-1e-60]]]))
+    with jax.enable_x64(False), pytest.raises(ValueError, match="range of float32"):
+        jax.vmap(lambda i: batch[i].mean())(np.arange(2))

@@ -20,12 +20,22 @@ REFITS = 200
 _BEYOND = 2
 # The values whose ends are tried for a model that makes them infinite.
 _CHECKED = 16
+# The standard errors along each axis that count as within reach.
+_REACH = 4
+# A value is far from linear if it moves this many times more, or less, than its slope says.
+_BENT = 2
 
 _UNDETERMINED = (
     "not determined by the data: it changes between models that fit equally well, as an entry of "
     "S does, or a tail beyond the last event. Its interval is the whole range"
 )
 _ENDLESS = "infinite for some models that fit nearly as well, so its interval has no end"
+_NOT_LINEAR = (
+    'far from linear within its interval, so the delta method may mislead; use method="bootstrap"'
+)
+_FIXED = (
+    "the same for any fit of the best member, so its interval is only the spread of the members"
+)
 _ROUGH = (
     "infinite or has no slope at the fit, as the quantile of a count has none, so the delta method "
     'says nothing. Its interval is the whole range; use method="bootstrap"'
@@ -110,13 +120,15 @@ def usable(local: Quadratic | str) -> Quadratic:
 
 def slopes(function: Any, design: Design | None, local: Quadratic) -> Slopes:
     quantity = Quantity(function, design, local.space, local.x)
-    scale, varies = probed(quantity, local.space, local.x)
+    moves = _REACH * local.axes[~local.flat]
+    near = quantity.over(local.x + np.vstack([moves, -moves]))
+    scale, varies = probed(quantity, local.space, local.x, near)
     changes = quantity.changes(local.axes)
     error, determined = local.errors(changes)
-    # A probability that rounds to 0 or 1 has no slope either, but it is no less certain for that.
-    at_end = (quantity.value == scale.low) | (quantity.value == scale.high)
-    whole = (quantity.value == np.round(quantity.value)) & (scale.high - scale.low > 1)
-    rough = ~np.isfinite(quantity.value + error) | (varies & (error == 0) & (whole | ~at_end))
+    # A probability that rounds to 0 or 1 has no slope either, but it stays as it is within reach.
+    steps = ~np.isclose(near, quantity.value, rtol=1e-9, atol=1e-12).all(0)
+    steps |= (quantity.value == np.round(quantity.value)) & (scale.high - scale.low > 1)
+    rough = ~np.isfinite(quantity.value + error) | (varies & (error == 0) & steps)
     error = np.where(varies | rough, error, 0)
     return Slopes(quantity, scale, changes, error, rough, varies & ~rough & ~determined)
 
@@ -133,13 +145,15 @@ def interval(
     least = math.ceil(2 / (1 - level) - 1 - 1e-9)
     if count is not None:
         count = check_refits(count, least)
-    z, linear, ends = float(-ndtri((1 - level) / 2)), None, None
+    z, linear, ends, notes = float(-ndtri((1 - level) / 2)), None, None, []
     if method != "bootstrap":
         local = source.quadratic()
         if method == "delta" or not (isinstance(local, str) or local.unfinished):
             linear = slopes(function, design, local := usable(local))
-            if method == "delta" or not linear.rough.any():
-                ends = _delta(linear, local, z)
+            ends, trusted = _delta(linear, local, z)
+            ends = ends if trusted or method == "delta" else None
+        elif not isinstance(local, str):
+            notes = [UNFINISHED]
     if ends is None:
         refits = source.refits(count or check_refits(max(REFITS, _BEYOND * (least + 1))))
         ends = _percentiles(function, design, refits, level, linear)
@@ -147,30 +161,37 @@ def interval(
     value, lower, upper, error = (
         x.reshape(ends.quantity.shape)[()] for x in (estimate, *ends[2:5])
     )
-    return Interval(value, lower, upper, error, level, ends.method, "; ".join(ends.notes))
+    return Interval(value, lower, upper, error, level, ends.method, "; ".join(notes + ends.notes))
 
 
-def _delta(linear: Slopes, local: Quadratic, z: float) -> _Ends:
+def _delta(linear: Slopes, local: Quadratic, z: float) -> tuple[_Ends, bool]:
+    """The interval, and whether the bootstrap would have nothing to add."""
     quantity, scale = linear.quantity, linear.scale
     lost = linear.rough | linear.undetermined
     error = np.where(lost, np.inf, linear.error)
     lower, upper = _around(scale, quantity.value, error, z)
-    nearby = quantity.over(_extremes(linear, local, z))
+    nearby, bent = _at_extremes(linear, local, z)
     falls, rises = ((nearby == end).any(0) & ~lost for end in (-np.inf, np.inf))
     lower = np.where(lost | falls, scale.low, lower)
     upper = np.where(lost | rises, scale.high, upper)
     notes = linear.notes() + _told(falls | rises, quantity.shape, _ENDLESS)
-    return _Ends(quantity, scale, lower, upper, error, "delta", notes)
+    notes += _told(bent, quantity.shape, _NOT_LINEAR)
+    trusted = not (linear.rough | bent).any()
+    return _Ends(quantity, scale, lower, upper, error, "delta", notes), trusted
 
 
 @np.errstate(all="ignore")
-def _extremes(linear: Slopes, local: Quadratic, z: float) -> np.ndarray:
-    """The points within ``z`` standard errors that most move the least certain values."""
+def _at_extremes(linear: Slopes, local: Quadratic, z: float) -> tuple[np.ndarray, np.ndarray]:
+    """The values where the least certain have moved ``z`` errors, and which are far from linear."""
     width = linear.error * linear.scale.slope(linear.quantity.value)
-    usable = np.flatnonzero((linear.error > 0) & ~linear.rough & ~linear.undetermined)
-    widest = usable[np.argsort(-width[usable])[:_CHECKED]]
+    sound = np.flatnonzero((width > 1e-6) & (width < np.inf) & ~linear.rough & ~linear.undetermined)
+    widest = sound[np.argsort(-width[sound])[:_CHECKED]]
     moves = z * (linear.changes[~local.flat][:, widest] / linear.error[widest]).T
-    return local.x + np.vstack([moves, -moves]) @ local.axes[~local.flat]
+    values = linear.quantity.over(local.x + np.vstack([moves, -moves]) @ local.axes[~local.flat])
+    high, low = (np.diagonal(x[:, widest]) for x in np.split(linear.scale.to_line(values), 2))
+    ratio, bent = (high - low) / (2 * z * width[widest]), np.zeros(width.shape, bool)
+    bent[widest] = np.isfinite(ratio) & ((ratio < 1 / _BENT) | (ratio > _BENT))
+    return values, bent
 
 
 @np.errstate(all="ignore")
@@ -186,8 +207,8 @@ def _percentiles(
     function: Any, design: Design | None, refits: Refits, level: float, linear: Slopes | None
 ) -> _Ends:
     quantity = Quantity(function, design, refits.space, refits.x)
-    scale = probed(quantity, refits.space, refits.x)[0] if linear is None else linear.scale
     values = np.sort(quantity.over(refits.points), 0)
+    scale = probed(quantity, refits.space, refits.x, values)[0] if linear is None else linear.scale
     counts, columns = np.sum(~np.isnan(values), 0), np.arange(values.shape[1])
     rank = np.maximum(np.floor((counts + 1) * (1 - level) / 2 + 1e-9), 1).astype(int)
     lower, upper = values[rank - 1, columns], values[counts - rank, columns]
@@ -227,7 +248,9 @@ def _for_average(model: Any, ends: _Ends, z: float) -> tuple[np.ndarray, _Ends]:
     )
     spread = np.where(np.isinf(estimate), np.inf, np.sum(weights * (values - estimate) ** 2, 0))
     error = np.hypot(ends.error, np.sqrt(spread))
-    return estimate, ends._replace(lower=lower, upper=upper, error=error)
+    fixed = (ends.error <= 1e-9 * np.abs(estimate)) & (error > 1e-6 * np.abs(estimate))
+    notes = ends.notes + _told(fixed, quantity.shape, _FIXED)
+    return estimate, ends._replace(lower=lower, upper=upper, error=error, notes=notes)
 
 
 def _told(marked: np.ndarray, shape: tuple[int, ...], state: str) -> list[str]:

@@ -14,11 +14,11 @@ from mdjax.objective.programs import Program, as_program
 from mdjax.parameters.support import Design
 
 # The most numbers in a function's result, and in a table of them by refit, axis or row.
-MAX_SIZE, MAX_TABLE = 10**6, 10**8
+MAX_SIZE, MAX_TABLE = 500_000, 10**8
 _STEP = 1e-5
 _NOT_JAX = (
     "function must be made of JAX operations, since it is compiled and differentiated: use "
-    "jax.numpy for numpy, and leave out float() and any `if` on a value"
+    "jax.numpy for numpy, and leave out float(), and any `if` or mask on a value"
 )
 
 
@@ -38,7 +38,7 @@ class Quantity:
         self._forward = True
         try:
             self._program = self._known(function)
-        except jax.errors.JAXTypeError as error:
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(_NOT_JAX) from error
         value = self._along(x, 0 * x)[0]
         self.shape, self.value = value.shape, value.ravel()
@@ -55,7 +55,13 @@ class Quantity:
 
     def of(self, model: Any) -> Float[np.ndarray, " m"]:
         """The value for another model of the same rows."""
-        found = np.asarray(_of_model(self._program, self._design, to_precision(model)))
+        try:
+            found = np.asarray(_of_model(self._program, self._design, to_precision(model)))
+        except AttributeError as error:
+            raise TypeError(
+                f"function cannot take an average of models ({error}); for the parameters of one "
+                "model, call autofit with average=False"
+            ) from error
         return np.broadcast_to(found, self.shape).ravel()
 
     def _table(self, function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:

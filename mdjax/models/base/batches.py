@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mdjax._arrays import is_traced, replace
+from mdjax._arrays import ENABLE_X64, is_traced, replace
 
 
 def picked(model: Any, index: Any) -> Any:
@@ -28,7 +28,7 @@ def picked(model: Any, index: Any) -> Any:
         if not axes:
             return x
         own = tuple(place % size for place, size in zip(places[-axes:], x.shape, strict=False))
-        return (jnp.asarray(x) if xp is jnp else x)[own]
+        return (_whole(x) if xp is jnp else x)[own]
 
     def walk(node: Any) -> Any:
         if not _is_part(node) or not node._batch_shape:
@@ -51,6 +51,19 @@ def picked(model: Any, index: Any) -> Any:
         return replace(node, **changes)
 
     return walk(model)
+
+
+def _whole(x: Any) -> Any:
+    """A JAX array, unless that would turn some number into zero or infinity."""
+    info = np.finfo(jnp.result_type(float))
+    if isinstance(x, np.ndarray) and x.dtype.itemsize > info.dtype.itemsize:
+        size = np.abs(x[np.isfinite(x) & (x != 0)])
+        if ((size < info.tiny) | (size > info.max)).any():
+            raise ValueError(
+                "the model holds numbers beyond the range of float32, which a traced index would "
+                f"lose; index it outside jit and vmap, or {ENABLE_X64}"
+            )
+    return jnp.asarray(x)
 
 
 def _is_part(node: Any) -> bool:
