@@ -151,6 +151,15 @@ def groups(trial: Trial) -> None:
     trial.report(seconds=seconds, value=sum(results[k].log_likelihood for k in range(SOME_GROUPS)))
 
 
+def bootstrap(trial: Trial) -> None:
+    import mdjax as md
+
+    result = md.fit(md.IPH(md.PH.init(3), md.transforms.Pareto()), losses(1500), **trial.effort)
+    trial.start()
+    result.draws(2 if trial.quick else 200)
+    trial.report(seconds=trial.seconds())
+
+
 PROGRAMS: dict[str, Callable[[Trial], None]] = {
     "cold": cold,
     "select": select,
@@ -160,6 +169,7 @@ PROGRAMS: dict[str, Callable[[Trial], None]] = {
     "nuts_small": functools.partial(nuts, 1000),
     "coxian": coxian,
     "groups": groups,
+    "bootstrap": bootstrap,
 }
 
 
@@ -196,6 +206,10 @@ JOBS = {
     "groups": Job(
         f"`fit_groups`, {GROUPS:,} groups of 20 to 400 rows, 3 phases",
         f"compiling, and {GROUPS // SOME_GROUPS} times its time for {SOME_GROUPS} groups",
+    ),
+    "bootstrap": Job(
+        "200 bootstrap refits of a 3-phase matrix-Pareto on 1,500 rows",
+        beside=("the first job", "cold"),
     ),
 }
 NOTE = (
@@ -245,7 +259,7 @@ def rows(python: str, options: argparse.Namespace) -> Iterator[list[str]]:
     for name in options.only:
         job, others = JOBS[name], {}
         ours = measure(python, ROOT, name, 0, options.quick)
-        if job.beside is None or options.all:
+        if job.beside is None or (options.all and job.limited):
             limit = options.limit * job.limited
             label = f"first release: {job.part}" if job.part else "first release"
             others[label] = measure(python, options.release.resolve(), name, limit, options.quick)
