@@ -31,4 +31,11 @@ for (most in c(16, 8, 4, 2)) {
     break
   }
 }
-cat("\n", format(result$llf - constant, digits = 12), took[[1]] + took[[2]], "\n")
+value <- result$llf - constant
+if (arguments[1] == "herlang" && ncol(rows) == 2 && !is.null(result$model)) {
+  # What it reports for intervals is above the likelihood of the model that it returns.
+  model <- result$model
+  below <- Vectorize(function(y) sum(model$mixrate() * pgamma(y, model$shape(), model$rate())))
+  value <- sum(log(below(rows[[2]]) - below(rows[[1]])))
+}
+cat("\n", format(value, digits = 12), took[[1]] + took[[2]], "\n")

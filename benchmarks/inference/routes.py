@@ -90,8 +90,9 @@ def study(template: Any) -> tuple[Callable[[], None], Callable[[dict], np.ndarra
 
     @jax.jit
     def logits(samples: dict) -> Any:
-        chance = law(posterior_model("m", template, samples), [2005.0]).survival(np.median(seen, 0))
-        return jax.scipy.special.logit(chance)
+        laws = law(posterior_model("m", template, samples), [2005.0])
+        above = laws.log_survival(np.median(seen, 0))
+        return above - jax.numpy.log(-jax.numpy.expm1(above))
 
     def measure(samples: dict) -> np.ndarray:
         lead = (DRAWS,) if np.ndim(samples["other"]) == 0 else ()
