@@ -1,4 +1,5 @@
 import os
+import signal
 import warnings
 from importlib.metadata import version
 from pathlib import Path
@@ -14,6 +15,8 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+# A shell starts a background job with Ctrl-C ignored, and the tests that send it would never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
