@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 # A quantity is undetermined when flat directions give at least this share of its variance.
-FLAT_SHARE = 0.1
+_FLAT_SHARE = 0.1
 
 
 def one_row(weight: float) -> float:
@@ -25,5 +25,9 @@ def variances(
     """
     curvatures, directions = np.linalg.eigh(information)
     parts = (slopes @ directions) ** 2 / np.maximum(np.abs(curvatures), flat)
-    total = parts.sum(1)
-    return total, parts[:, curvatures < flat].sum(1) <= FLAT_SHARE * total
+    return parts.sum(1), is_determined(parts, curvatures < flat)
+
+
+def is_determined(parts: Float[np.ndarray, "m k"], flat: Bool[np.ndarray, " k"]) -> np.ndarray:
+    """Whether each quantity owes little of its variance, given by direction, to the flat ones."""
+    return parts[:, flat].sum(1) <= _FLAT_SHARE * parts.sum(1)

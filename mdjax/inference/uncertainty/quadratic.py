@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from mdjax.data import Observations, merge_ties
-from mdjax.inference.information import FLAT_SHARE, one_row
+from mdjax.inference.information import is_determined, one_row
 from mdjax.inference.record import Record, fits_module, fitted_parameters
 from mdjax.inference.uncertainty.hessian import MAX_COORDINATES, curvature
 from mdjax.models.base.free_parameters import count_free
@@ -50,8 +50,7 @@ class Quadratic(NamedTuple):
         size = np.abs(changes).max(0, initial=0)
         with np.errstate(invalid="ignore"):
             parts = (changes / np.where(size > 0, size, 1)) ** 2
-        total = parts.sum(0)
-        return size * np.sqrt(total), parts[self.flat].sum(0) <= FLAT_SHARE * total
+        return size * np.sqrt(parts.sum(0)), is_determined(parts.T, self.flat)
 
 
 def rebuilt(result: Record, pin: bool = False) -> tuple[Problem, Observations]:
