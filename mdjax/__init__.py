@@ -24,6 +24,8 @@ from mdjax.models.regression.experts import MixtureOfExperts
 from mdjax.models.regression.proportional_intensities import ProportionalIntensities
 from mdjax.models.regression.scale import ScaleRegression
 from mdjax.models.regression.shape import ShapeRegression
+from mdjax.models.survival.competing_risks import CompetingRisks
+from mdjax.models.survival.cure import Cure
 from mdjax.models.univariate.closure import compound, maximum, minimum, mixture, order_statistic
 from mdjax.models.univariate.dph import DPH
 from mdjax.models.univariate.iph import IPH
@@ -46,6 +48,8 @@ __all__ = [
     "BivDPH",
     "BivIPH",
     "BivPH",
+    "CompetingRisks",
+    "Cure",
     "FitResult",
     "MDPHStar",
     "MPHStar",

@@ -17,6 +17,7 @@ MOVED = {
     "mdjax.models.proportional": "mdjax.models.regression.proportional_intensities",
     "mdjax.models.experts": "mdjax.models.regression.experts",
     "mdjax.transforms.base": "mdjax.transforms.wrappers",
+    "mdjax.transforms.standard": "mdjax.transforms.gompertz",
     "mdjax.models.gates": "mdjax.models.regression.gates",
 }
 

@@ -46,6 +46,7 @@ def factorial_moment(law: CountLaw, k: Array, highest: int) -> Array:
     return jnp.where(k == 0, 1, jnp.where((k > 0) & (k == jnp.floor(k)), rest, jnp.nan))
 
 
+@summaries.raw_moment.register
 def raw_moment(law: CountLaw, k: Array, highest: int) -> Array:
     """A sum of factorial moments, weighted by Stirling numbers of the second kind."""
     axes = len(jnp.broadcast_shapes(k.shape, law.batch_shape))
@@ -56,13 +57,13 @@ def raw_moment(law: CountLaw, k: Array, highest: int) -> Array:
     return jnp.where((k >= 0) & (k <= highest) & (k == jnp.floor(k)), total, jnp.nan)
 
 
+@summaries.mean.register
 def mean(law: CountLaw) -> Array:
     return factorial_moment(law, as_float(1), 1)
 
 
+@summaries.variance.register
 def variance(law: CountLaw) -> Array:
-    if isinstance(law, AveragedCountLaw):
-        return mean(law) + average.variance(law.mixing, mean)
     return mean(law) + summaries.variance(law.mixing)
 
 
@@ -76,6 +77,7 @@ def generating_function(law: CountLaw, z: Array) -> Array:
     return jnp.where(z == 1, 1, jnp.exp(replace(law, transforms=(thinned,)).log_prob(as_float(0))))
 
 
+@summaries.hazard.register
 def hazard(law: CountLaw, y: Array) -> Array:
     kind = jnp.arange(2).reshape(2, *(1,) * len(jnp.broadcast_shapes(y.shape, law.batch_shape)))
     at, above = law.log_chances(y, kind, (AT, ABOVE))
@@ -83,6 +85,7 @@ def hazard(law: CountLaw, y: Array) -> Array:
     return jnp.where(never, 0, jax.nn.sigmoid(jnp.where(never, 0, at - above)))
 
 
+@summaries.quantile.register
 def quantile(law: CountLaw, q: Array) -> Array:
     """Bisection on the smaller tail, first in the logarithm of the count."""
     law, q = jax.tree.map(lax.stop_gradient, (law, q))
@@ -116,6 +119,7 @@ def quantile(law: CountLaw, q: Array) -> Array:
     return lax.while_loop(lambda bounds: is_open(bounds).any(), narrow, (low, high))[1]
 
 
+@summaries.limited_mean.register(CountLaw)
 @_linear
 def limited_mean(law: CountLaw, u: Array) -> Array:
     """That of the mean, less what the Poisson noise carries over the limit."""
@@ -124,13 +128,23 @@ def limited_mean(law: CountLaw, u: Array) -> Array:
     return summaries.limited_mean(law.mixing, u) - jnp.where(inside, carried, 0)
 
 
+@summaries.stop_loss.register(CountLaw)
+@_linear
+def stop_loss(law: CountLaw, u: Array) -> Array:
+    """That of the mean, and what the Poisson noise carries over the limit."""
+    inside = (u > 0) & (u < jnp.inf)
+    carried = _carried(law.mixing, jnp.where(inside, u, 1))
+    return summaries.stop_loss(law.mixing, u) + jnp.where(inside, carried, 0)
+
+
+@summaries.tail_mean.register
 def tail_mean(law: CountLaw, q: Array) -> Array:
     count = quantile(law, q)
     endless = count == jnp.inf
-    excess = mean(law) - limited_mean(law, jnp.where(endless, 0, count))
-    return count + jnp.maximum(excess, 0) / jnp.where(q == 1, 1, 1 - q)
+    return count + stop_loss(law, jnp.where(endless, 0, count)) / jnp.where(q == 1, 1, 1 - q)
 
 
+@summaries.mean_and_variance_beyond.register
 def mean_and_variance_beyond(law: CountLaw, entry: Array) -> tuple[Array, Array]:
     """Those of ``N`` given ``N > entry``: the whole moments, less the terms up to the entry."""
     shape = jnp.broadcast_shapes(entry.shape, law.batch_shape)

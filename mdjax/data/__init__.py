@@ -3,7 +3,8 @@
 from mdjax.data.formulas.encoding import Encoding
 from mdjax.data.frames import read
 from mdjax.data.new_rows import read_new
-from mdjax.data.observations import Observations, atom_rows, observe
+from mdjax.data.observations import Observations, atom_rows
+from mdjax.data.subjects import observe
 from mdjax.data.ties import merge_ties
 
 __all__ = ["Encoding", "Observations", "atom_rows", "merge_ties", "observe", "read", "read_new"]

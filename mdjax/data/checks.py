@@ -179,6 +179,27 @@ def check_entry(
         entry.refuse(truncated & (values == y.values) & ~censored, "equals y", remedy)
 
 
+def check_horizon(support: Support, horizon: Argument, y: Argument, censored: Any) -> None:
+    """Refuse points of right truncation under which the row could not have been seen."""
+    remedy = "A row is seen only because it is at most its horizon. Pass inf for no truncation."
+    horizon.refuse(horizon.values < y.values, "is below y", remedy)
+    horizon.refuse((horizon.values == y.values) & censored, "equals a censored y", remedy)
+    if support.discrete:
+        check_counts(horizon)
+    elif not any(support.signed):
+        horizon.refuse(horizon.values <= 0, "is not positive", remedy)
+
+
+def check_sequence(given: dict[str, Any]) -> None:
+    """Refuse what has no meaning for gaps that depend on each other."""
+    for name in ("weights", "upper", "entry", "horizon", "subject"):
+        if given[name] is not None:
+            raise ValueError(
+                f"An arrival process takes no {name}, since its gaps are one sequence. Pass them "
+                "in their order, with censored for one whose end was not seen."
+            )
+
+
 def _negative(values: np.ndarray, signed: np.ndarray) -> np.ndarray:
     """Negative entries of unsigned variables, other than the ``-inf`` of an open bound."""
     return (values < 0) & (values > -np.inf) & ~signed

@@ -20,9 +20,10 @@ from mdjax.data.arguments import (
 )
 from mdjax.data.formulas.design import check_design
 from mdjax.data.formulas.encoding import REMEMBERED, Encoding, check_context
-from mdjax.data.keywords import with_defaults
+from mdjax.data.keywords import LABELS, with_defaults
 from mdjax.data.missing import drop_missing, takes_booleans, wants_drop
-from mdjax.data.observations import Observations, observe
+from mdjax.data.observations import Observations, checked_rows
+from mdjax.data.subjects import joined, subject_codes
 from mdjax.parameters.support import Support
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ def read(
     lack a value in anything that is used are left out.
     """
     given = with_defaults(y, rows)
+    keywords = {name: _remember(given[name]) for name in REMEMBERED if given[name] is not None}
     check_context(context)
     table = open_table(given, data)
     formula = None
@@ -61,20 +63,20 @@ def read(
 
     kept = None
     left_out: tuple[int, ...] = ()
-    if wants_drop(missing):
+    if wants_drop(missing, support):
         used = [*named_columns(given), *(formula.columns if formula else ())]
-        given, complete = drop_missing(given, [(table, name) for name in used if table])
+        given, complete = drop_missing(given, [(table, name) for name in used if table], table)
         if not complete.all():
             kept, left_out = np.flatnonzero(complete), tuple(np.flatnonzero(~complete).tolist())
             table = table and table.take(kept)
     with numbered(kept):
         observations, encoding = _read(support, given, table, formula, context or {}, atom)
-    keywords = {name: _remember(rows[name]) for name in REMEMBERED if rows.get(name) is not None}
     # An array that said nothing, as of no row censored, need not be given again.
     keywords = {
         name: source
         for name, source in keywords.items()
         if source is not None
+        or name == "subject"
         or getattr(observations, "censored" if name == "upper" else name) is not None
     }
     return observations, replace(encoding, keywords=keywords, left_out=left_out)
@@ -102,7 +104,9 @@ def look_up(given: Mapping[str, Any], table: "Table | None") -> dict[str, Any]:
     """Replace names by their columns, and ``y`` by an ``Argument``."""
     found = dict(given)
     for name, value in given.items():
-        if table is not None and names_in(value):
+        if table is not None and name in LABELS and isinstance(value, str):
+            found[name] = table.raw(value).to_numpy()
+        elif table is not None and names_in(value):
             columns = table.select([value] if isinstance(value, str) else value)
             found[name] = as_argument(name, columns, booleans=takes_booleans(name))
     found["y"] = as_argument("y", found["y"], booleans=False)
@@ -153,9 +157,14 @@ def _read(
         given["covariates"] = design = checks.covariate_matrix(given["covariates"])
     if given["entry"] is not None:
         given["entry"] = as_argument("entry", given["entry"], booleans=False)
-    observations = observe(support, **given, atom=atom)
+    observations, causes = checked_rows(support, **given, atom=atom)
+    lives = joined(support, observations, given["subject"])
 
-    encoding = replace(encoding, responses=response_names(support, given["y"]))
+    encoding = replace(encoding, responses=response_names(support, given["y"]), causes=causes)
+    if given["subject"] is not None:
+        encoding = replace(
+            encoding, subjects=subject_codes(given["subject"], len(observations.y))[0]
+        )
     if given["entry"] is not None and np.any(given["entry"].values == 0):
         entry = -np.inf if observations.entry is None else observations.entry
         truncates = np.any((entry == 0) & ~np.array(support.signed))
@@ -167,7 +176,7 @@ def _read(
                 matrix = design.values if encoding.parts is None else design.values[:, list(part)]
                 check_design(matrix, [names[j] for j in part], observations.weights)
         encoding = replace(encoding, covariates=names, named=bool(design.columns))
-    return observations, encoding
+    return lives, encoding
 
 
 def _remember(value: Any) -> Any:

@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
+import numpy as np
+
 from mdjax._precision import Function
 
 
@@ -16,9 +18,14 @@ class RowKeywords(TypedDict, total=False):
     upper: Any
     entry: Any
     offset: Any
+    horizon: Any
+    cause: Any
+    subject: Any
 
 
 ROW_KEYWORDS = tuple(RowKeywords.__annotations__)
+# These hold labels, so a list of texts is no list of columns.
+LABELS = ("cause", "subject")
 
 
 def takes_rows(function: Function) -> Function:
@@ -40,4 +47,8 @@ def with_defaults(y: Any, rows: Mapping[str, Any]) -> dict[str, Any]:
                 f"got an unexpected keyword argument {name!r}; rows are described by "
                 + ", ".join(ROW_KEYWORDS)
             )
-    return {"y": y} | {name: rows.get(name) for name in ROW_KEYWORDS}
+    given = {"y": y} | {name: rows.get(name) for name in ROW_KEYWORDS}
+    for name in LABELS:
+        if isinstance(labels := given[name], list | tuple):
+            given[name] = np.fromiter(labels, object, len(labels))
+    return given

@@ -4,18 +4,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdjax.data.arguments import as_argument, is_frame, names_in, numbered
+from mdjax.data import checks
+from mdjax.data.arguments import Argument, as_argument, is_frame, names_in, numbered
 from mdjax.data.formulas.encoding import Encoding
 from mdjax.data.frames import look_up, named_columns, open_table, response_names
 from mdjax.data.keywords import with_defaults
 from mdjax.data.missing import drop_missing, wants_drop
-from mdjax.data.observations import Observations, observe
-from mdjax.parameters.support import Support
+from mdjax.data.observations import Observations
+from mdjax.data.subjects import observe, paths
+from mdjax.parameters.support import Design, Support
 
 if TYPE_CHECKING:
     from mdjax.data.table import Table
 
 _IF_NONE = {"weights": "1", "censored": "False", "upper": "y's column", "entry": "-np.inf"}
+_IF_NONE |= {"horizon": "np.inf", "cause": "any cause", "subject": "range(n)"}
 
 
 def read_new(
@@ -57,6 +60,23 @@ def read_like(
     return _read(support, encoding, given, open_table(given, data), atom, missing)
 
 
+def read_paths(
+    support: Support, encoding: Encoding, new_data: Any, offset: Any, entry: Any, subject: Any
+) -> Design:
+    """New rows as paths of covariates: see `FitResult.predict`."""
+    rows = encoding.design(new_data, offset)
+    entry = (encoding.keywords or {}).get("entry") if entry is None else entry
+    if entry is None:
+        raise ValueError("A path needs entry=, the time from which each of its rows holds.")
+    given = {"entry": entry, "subject": subject}
+    new_data = encoding.as_columns(new_data)
+    table = open_table(given, new_data if is_frame(new_data) else None, "new_data")
+    if table is not None:
+        given = {k: table.raw(x) if isinstance(x, str) else x for k, x in given.items()}
+    times = checks.per_value("entry", given["entry"], Argument("y", np.empty(len(rows.covariates))))
+    return paths(support, rows, times.values, given["subject"])
+
+
 def _remembered(encoding: Encoding, given: dict[str, Any], table: "Table") -> dict[str, Any]:
     """The fit's own keywords, for those that are not given now."""
     found = {}
@@ -96,13 +116,13 @@ def _read(
         given["offset"] = encoding.offset_source(given["offset"])
         if names_in(given["offset"]) and table is None and source is not None:
             table = source
-    if wants_drop(missing):
+    if wants_drop(missing, support):
         names = named_columns(given)
         if given["y"] is None and table is not None:
             names += encoding.response_columns(table)
         used = [(table, name) for name in names if table]
         used += [] if source is None else [(source, name) for name in encoding.columns(source)]
-        given, complete = drop_missing(given, used)
+        given, complete = drop_missing(given, used, table)
         if not complete.all():
             kept = np.flatnonzero(complete)
             table, source = table and table.take(kept), source and source.take(kept)
@@ -116,11 +136,13 @@ def _read(
             rows = source or given["covariates"]
             if rows is None:
                 rows = np.empty((len(np.atleast_1d(given["y"].values)), 0))
-            given["covariates"], given["offset"] = encoding.design(rows, given["offset"])
+            given["covariates"], given["offset"] = encoding.design(rows, given["offset"])[:2]
         data = observe(support, **given, atom=atom)
     if data.entry is not None and not encoding.zero_truncates:
         entry = np.where((data.entry == 0) & ~np.array(support.signed), -np.inf, data.entry)
-        data = data._replace(entry=entry if (entry > -np.inf).any() else None)
+        data = data._replace(
+            entry=entry if (entry > -np.inf).any() or data.horizon is not None else None
+        )
     return data, response_names(support, given["y"])
 
 

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
+from mdjax._arrays import is_traced
 from mdjax.data import checks
 from mdjax.data.arguments import Argument, as_argument, check_alignment, check_size, first
 from mdjax.data.keywords import with_defaults
+from mdjax.data.labels import cause_codes
 from mdjax.linalg.events import Events
 from mdjax.parameters.support import Design, Support
 
@@ -25,6 +27,10 @@ class Observations(NamedTuple):
         weights: Shape ``(n,)``.
         covariates: Shape ``(n, h)``, with no intercept.
         offset: Shape ``(n,)``. Present only with ``covariates``, which may then have no column.
+        horizon: Shaped like ``y``. The point of right truncation, or ``inf`` for none. Present
+            only with ``entry``, which therefore tells of truncation on either side.
+        cause: Shape ``(n,)``. The position of the event's cause as a float, or -1 for any.
+        changes, later_covariates, later_offset: As in `Design`, where a row is a whole life.
     """
 
     y: Any
@@ -34,11 +40,29 @@ class Observations(NamedTuple):
     weights: Any
     covariates: Any
     offset: Any = None
+    horizon: Any = None
+    cause: Any = None
+    changes: Any = None
+    later_covariates: Any = None
+    later_offset: Any = None
 
     @property
     def design(self) -> Design | None:
         """What a regression takes."""
-        return None if self.covariates is None else Design(self.covariates, self.offset)
+        return (
+            None if self.covariates is None else Design(*map(self.__getattribute__, Design._fields))
+        )
+
+    def every_design(self) -> tuple[Any, Any, Any]:
+        """The covariates and offsets by row and stretch, and each stretch's share of its row."""
+        xp: Any = jnp if is_traced(self) else np
+        x, offset = self.covariates[:, None], None if self.offset is None else self.offset[:, None]
+        if self.changes is None:
+            return x, offset, 1
+        real = xp.concatenate([xp.ones((len(x), 1), bool), self.changes < np.inf], 1)
+        offset = None if offset is None else xp.concatenate([offset, self.later_offset], 1)
+        shares = (real / real.sum(1, keepdims=True)).astype(x.dtype)
+        return xp.concatenate([x, self.later_covariates], 1), offset, shares
 
     @property
     def events(self) -> Events:
@@ -46,12 +70,15 @@ class Observations(NamedTuple):
         return Events(self.y, self.censored, self.upper)
 
 
-def observe(support: Support, y: Any, *, atom: bool = False, **rows: Any) -> Observations:
+def checked_rows(
+    support: Support, y: Any, *, atom: bool = False, **rows: Any
+) -> tuple[Observations, Any]:
     """Check a user's arrays, and bring them to the convention of ``Events``.
 
     Concrete arguments give NumPy arrays, which may share memory with the input and must not be
     written to. A tracer has only its shape checked. ``atom`` says that the model may have mass at
-    zero: discrete data may then hold exact zeros, and an ``entry`` of 0 truncates.
+    zero: discrete data may then hold exact zeros, and an ``entry`` of 0 truncates. Beside the
+    rows, which are not yet joined by subject, come any labels that they gave the causes.
     """
     given = with_defaults(y, rows)
     for name, value in given.items():
@@ -59,13 +86,17 @@ def observe(support: Support, y: Any, *, atom: bool = False, **rows: Any) -> Obs
     check_alignment(given)
 
     values = checks.response(support, as_argument("y", y, booleans=False))
-    flags, bounds, entries = (
+    if support.ordered:
+        checks.check_sequence(given)
+    flags, bounds, entries, horizon = (
         None if given[name] is None else checks.per_value(name, given[name], values)
-        for name in ("censored", "upper", "entry")
+        for name in ("censored", "upper", "entry", "horizon")
     )
     signed = _signed(support)
     is_censored = _censoring(values, flags, bounds)
     checks.check_values(support, signed, values, is_censored, atom)
+    if entries is not None and bounds is not None:
+        values = from_entry(signed, values, bounds, entries, is_censored)
     if entries is not None:
         checks.check_entry(support, signed, entries, values, is_censored)
     if bounds is not None and support.discrete:
@@ -79,19 +110,38 @@ def observe(support: Support, y: Any, *, atom: bool = False, **rows: Any) -> Obs
     if entries is not None:
         start = entries.values
         start = start if support.from_zero else _entry(signed, start, values.values, atom)
+    cause = labels = None
+    if given["cause"] is not None:
+        bounded = ~is_censored if top is None else top < np.inf
+        cause, labels = cause_codes(support.causes, given["cause"], ~is_censored, bounded)
+    if support.causes and values.concrete:
+        remedy = "An event at zero leaves by no phase. Give it a small upper, or a small time."
+        values.refuse((values.values == 0) & ~is_censored & ~signed, "is zero", remedy)
+    end = None
+    if horizon is not None and _may_hold(horizon.values < np.inf):
+        checks.check_horizon(support, horizon, values, is_censored)
+        xp: Any = jnp if is_traced(lower, top, is_censored, horizon.values) else np
+        end = horizon.values
+        top = xp.where(is_censored, xp.minimum(np.inf if top is None else top, end), lower)
+        start = np.broadcast_to(-np.inf, lower.shape) if start is None else start
     offset = given["offset"]
     if offset is not None:
         checks.check_takes_offset(support)
         offset = checks.offset(offset, len(lower))
-    return Observations(
+    found = Observations(
         y=lower,
         censored=is_censored if _may_hold(is_censored) else None,
         upper=top if top is not None and _may_hold(is_censored & (top < np.inf)) else None,
-        entry=start if start is not None and _may_hold(start > -np.inf) else None,
+        entry=start
+        if end is not None or (start is not None and _may_hold(start > -np.inf))
+        else None,
         weights=checks.weights(given["weights"], len(lower)),
         covariates=checks.covariates(support, given["covariates"], len(lower), offset is not None),
         offset=offset,
+        horizon=end,
+        cause=cause,
     )
+    return found, labels
 
 
 def atom_rows(support: Support, observations: Observations) -> Bool[np.ndarray, " n"]:
@@ -145,6 +195,21 @@ def _censoring(y: Argument, flags: Argument | None, upper: Argument | None) -> A
             "upper alone says both, so censored can be left out.",
         )
     return interval
+
+
+def from_entry(
+    signed: np.ndarray, y: Argument, upper: Argument, entry: Argument, censored: Any
+) -> Argument:
+    """``y``, where what is left-censored is known to have passed its entry."""
+    open_below = (
+        censored & (upper.values < np.inf) & ((y.values == -np.inf) | (~signed & (y.values == 0)))
+    )
+    late = open_below & (entry.values > y.values) & (signed | (entry.values > 0))
+    remedy = "The event came after the entry and by upper, so upper must be the later."
+    entry.refuse(late & (entry.values >= upper.values), "is not below upper", remedy)
+    if not _may_hold(late):
+        return y
+    return y._replace(values=(jnp if is_traced(late) else np).where(late, entry.values, y.values))
 
 
 def _entry(signed: np.ndarray, entry: Any, y: Any, atom: bool) -> Any:

@@ -20,7 +20,12 @@ def merge_ties(observations: Observations) -> Observations:
     if not weights.all():
         kept = weights > 0
         weights, fields = weights[kept], {name: value[kept] for name, value in fields.items()}
-    columns = [column for value in fields.values() for column in np.atleast_2d(value.T)]
+    columns = [
+        column
+        for value in fields.values()
+        if value.size
+        for column in value.reshape(len(value), -1).T
+    ]
 
     if len(columns) == 1 and weights.min() == weights.max():
         y, counts = np.unique(columns[0], return_counts=True)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mdjax.data import Encoding
 from mdjax.data.keywords import ROW_KEYWORDS
 from mdjax.fitting.automatic.autofit import autofit, reading_for
 from mdjax.fitting.fit import fit
@@ -64,9 +65,14 @@ def cross_validate(
         whole, method = reading_for(y, keywords.get("counts", False), **given), autofit
     else:
         check_model(model)
+        if model._support.ordered:
+            raise ValueError(
+                "gaps depend on each other, so they have no folds; fit the first part of the "
+                "trace, and score the rest"
+            )
         whole, method = reading(model, y, **given), partial(fit, model)  # type: ignore[assignment]
     rows, weights = whole.rows, np.asarray(whole.rows.weights, float)
-    shares = _shares(folds, weights, whole.encoding.left_out, key)
+    shares = _shares(folds, weights, whole.encoding, key)
 
     terms, notes = np.zeros(shares.shape), {}  # type: ignore[var-annotated]
     for k, share in enumerate(shares):
@@ -97,7 +103,8 @@ def cross_validate(
     return CrossValidation(mean, float(np.sqrt(spread / (count - 1))), by_fold, by_row)
 
 
-def _shares(folds: Any, weights: np.ndarray, left_out: tuple[int, ...], key: Any) -> np.ndarray:
+def _shares(folds: Any, weights: np.ndarray, encoding: Encoding, key: Any) -> np.ndarray:
+    left_out, subjects = list(encoding.left_out), encoding.subjects
     if np.ndim(folds) == 0:
         if check_count("folds", folds, 2) > (rows := int(np.count_nonzero(weights))):
             raise ValueError(f"folds is {folds}, but there are only {rows} rows")
@@ -105,11 +112,18 @@ def _shares(folds: Any, weights: np.ndarray, left_out: tuple[int, ...], key: Any
     else:
         import pandas as pd
 
-        if np.shape(folds) != (rows := len(weights) + len(left_out),):
+        if np.shape(folds) != (
+            rows := len(weights if subjects is None else subjects) + len(left_out),
+        ):
             raise ValueError(f"folds has shape {np.shape(folds)}, but there are {rows:,} rows")
         codes = pd.factorize(np.delete(np.asarray(folds), left_out), sort=True)[0]
         if codes.min() < 0:
             raise ValueError("folds has a missing label; give every row one")
+        if subjects is not None:
+            codes, by_row = codes[np.unique(subjects, return_index=True)[1]], codes
+            if (parted := codes[subjects] != by_row).any():
+                row = np.delete(np.arange(rows), left_out)[parted.argmax()]
+                raise ValueError(f"folds parts row {row} from the other rows of its subject")
         shares = (codes == np.arange(codes.max() + 1)[:, None]) * weights
     if len(shares := shares[shares.any(1)]) < 2:
         raise ValueError("folds must put rows that have weight in at least two folds")

@@ -62,7 +62,7 @@ def fit(
         model: The start, such as ``md.PH.init(3)``.
         y: The values, of shape ``(n,)`` or ``(n, d)``. With ``data``, a column name, a list of
             them or a formula. Exact zeros are fitted as an atom, where they need one.
-        data: A pandas or polars frame. The next six arguments may then name its columns.
+        data: A pandas or polars frame. The keywords that describe rows may then name its columns.
         covariates: Shape ``(n, h)``, for a regression model, with no intercept column.
         weights: Frequency weights, one per row.
         censored: True where the value is only known to exceed ``y``.
@@ -71,6 +71,11 @@ def fit(
         entry: The row was seen only because it exceeds ``entry``.
         offset: A known term of the score of a `ScaleRegression` or `ProportionalIntensities`, such
             as the log of an exposure. A formula may hold it as ``offset(...)``.
+        horizon: The row was seen only because it is at most ``horizon``.
+        cause: For `CompetingRisks`, the cause of each event: its position from 0, or its label. It
+            is ignored in right-censored rows.
+        subject: A label for each row. The rows of one subject are stretches ``(entry, y]`` of one
+            life, each with its own covariates, and count as one observation.
         method: ``"auto"`` searches for the best fit, with ``model`` as one of its starts.
             ``"em"``, ``"lbfgs"`` or an optax optimiser climb once, from ``model`` as given.
         max_steps: The most steps of one run.

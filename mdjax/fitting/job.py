@@ -75,7 +75,10 @@ def reading(model: Model, y: Any, **keywords: Any) -> Reading:
 
 def dropped(encoding: Encoding) -> list[str]:
     count = encoding.dropped
-    return [f"dropped {count:,} row{'s' * (count > 1)} with a missing value"] if count else []
+    whose = "" if encoding.subjects is None else " of subjects"
+    return (
+        [f"dropped {count:,} row{'s' * (count > 1)}{whose} with a missing value"] if count else []
+    )
 
 
 @contextmanager
@@ -98,7 +101,8 @@ def prepare(
     """``seen`` says that the model's own code was checked for changes a moment ago."""
     # The model is described, and rebuilt at the end, in the precision that it will be used in.
     with in_precision(options.double or has_x64()):
-        model, data = jax.device_get(model), hosts.alike(merge_ties(rows))
+        model = _with_causes(jax.device_get(model), rows, encoding, hosts)
+        data = hosts.alike(merge_ties(rows))
         if not seen:
             forget_changed_code(model, 0 if data.covariates is None else data.covariates.shape[1])
         notes = dropped(encoding) + check_informative(model, data, hosts)
@@ -108,6 +112,16 @@ def prepare(
         parameters, atom_notes = describe(model, data, fixed, hosts)
         space = anchored_space(model, parameters, summary, data, hosts, pin=not callable(penalty))
     return Job(rows, data, encoding, hosts, options, space, parameters, penalty, notes + atom_notes)
+
+
+def _with_causes(model: Model, rows: Observations, encoding: Encoding, hosts: Hosts) -> Model:
+    if model._support.causes and rows.cause is None:
+        raise ValueError("a CompetingRisks is fitted to times with their causes; pass cause=")
+    if encoding.causes is None:
+        return model
+    if hosts.several:
+        raise ValueError("each host sees only its own labels; name them in CompetingRisks(causes=)")
+    return model._named(encoding.causes)
 
 
 def problem_of(job: Job, snug: bool = False) -> Problem:
@@ -163,7 +177,11 @@ def _result(job: Job, outcome: Outcome) -> tuple[FitResult, list[str]]:
 
 def _row_numbers(job: Job) -> np.ndarray | None:
     """The user's number for each row, if some were dropped."""
-    left_out = job.encoding.left_out
+    left_out, subjects = job.encoding.left_out, job.encoding.subjects
+    if subjects is not None:
+        last = np.zeros(len(job.rows.y), int)
+        last[subjects] = np.delete(np.arange(len(subjects) + len(left_out)), list(left_out))
+        return last
     return np.delete(np.arange(len(job.rows.y) + len(left_out)), left_out) if left_out else None
 
 

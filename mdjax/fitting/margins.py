@@ -20,6 +20,8 @@ from mdjax.transforms.base import growth
 
 # Rows are read in blocks of one of these sizes, so that later fits share the program.
 _BLOCKS = 1 << 10, 1 << 16
+# The rows whose laws stand for all.
+_SAMPLE = 64
 # A time is split into at most 2 ** _BITS steps, each this share of the shortest stay.
 _BITS, _STEP = 200, 2.0**-10
 
@@ -76,6 +78,12 @@ class Margin(NamedTuple):
             return Reading(y, np.ones(len(y)), np.zeros(len(y)))
         return Reading(*self._evaluate(y, rows, start=False))
 
+    def sample(self) -> np.ndarray:
+        """Rows that are evenly spaced by weight, or one if all have the same law."""
+        running = np.cumsum(self.data.weights)
+        size = 1 if self.data.design is None else _SAMPLE
+        return np.searchsorted(running, (np.arange(size) + 0.5) / size * running[-1])
+
     def start(self, rows: np.ndarray) -> Float[np.ndarray, "n p"]:
         """The law of the first phase of its own chain, in these rows."""
         if self.data.design is None:
@@ -117,7 +125,9 @@ def margins(model: Any, data: Observations) -> list[Margin]:
     found = []
     for j in range(support.variables):
         own = 0 if rewarded else j
-        fields = {name: getattr(data, name) for name in ("y", "censored", "upper", "entry")}
+        fields = {
+            name: getattr(data, name) for name in ("y", "censored", "upper", "entry", "horizon")
+        }
         column = data._replace(**jax.tree.map(lambda x, j=j: x[:, j], fields))
         chains = law.chains[0 if law.in_series else own : own + 1]
         found.append(Margin(model, j, f"column {j} of y", chains, law.transforms[own], column))
@@ -126,7 +136,7 @@ def margins(model: Any, data: Observations) -> list[Margin]:
 
 @compiled
 def _read(model: Any, variable: int, y: Array, design: Design | None) -> list[Array]:
-    law = (model if design is None else model._given(design))._chains()
+    law = model._at(design)._chains()
     transform = law.transforms[variable]
     reading = y if transform is None else clock(transform, y), *growth(transform)
     alpha = jnp.broadcast_to(law.alpha, (len(y), law.alpha.shape[-1]))

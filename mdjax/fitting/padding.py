@@ -13,6 +13,7 @@ from mdjax.inference.result import FitResult
 from mdjax.models.base.homogeneous import core
 from mdjax.models.base.model import Block, Model
 from mdjax.models.base.precision import for_user
+from mdjax.models.survival.tilted import Tilted
 
 
 def paddable_size(model: Model) -> int | None:
@@ -24,6 +25,8 @@ def paddable_size(model: Model) -> int | None:
     if not type(chain).__module__.startswith("mdjax") or chain._ties is not None:
         return None
     if model._batch_shape or any(layer._sets_start for layer in model._layers()):
+        return None
+    if any(isinstance(layer, Tilted) for layer in model._layers()):
         return None
     alpha, S = np.asarray(chain.alpha), np.asarray(chain.S)
     # With one phase, a transform on the whole line is given in its classical form.

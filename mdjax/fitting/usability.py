@@ -2,14 +2,11 @@
 
 import numpy as np
 
+from mdjax.fitting.follow_up import follow_up_notes, has_cure
 from mdjax.fitting.margins import Margin
 from mdjax.functional.checks import reaches
 from mdjax.objective.sharding import Hosts
 
-# The rows whose laws stand for all.
-_SAMPLE = 64
-# The share of the mass that may lie out of reach, and how many mean lives away that begins.
-_STRANDED, _LIVES = 0.05, 100
 # The data may have this share of the least variance that the phases allow.
 _NARROW = 2 / 3
 # The log-likelihood ratio that shows a lesser share to be no accident.
@@ -20,44 +17,15 @@ def usability_notes(margin: Margin, hosts: Hosts) -> list[str]:
     """Every host must call this, and all get the same notes."""
     with np.errstate(all="ignore"):
         # Mass out of reach makes the mean absurd, whether it is finite or not.
-        tail = _stranded_mass(margin, hosts) or infinite_mean(margin, hosts)
+        tail = follow_up_notes(margin, hosts) or infinite_mean(margin, hosts)
         return tail + _too_few_phases(margin, hosts)
-
-
-def _stranded_mass(margin: Margin, hosts: Hosts) -> list[str]:
-    """Heavy censoring leaves much mass beyond the data. It is stranded if the events dry up."""
-    data = margin.data
-    if not hosts.sum(margin.unbounded.sum()):
-        return []
-    seen = np.concatenate([data.y, data.y if data.upper is None else data.upper])
-    seen = seen[np.isfinite(seen)]
-    last = hosts.gather(seen.max(initial=-np.inf)).max()
-    origin = hosts.gather(seen.min(initial=np.inf)).min() if margin.signed else 0
-    rows = _sample(margin)
-    start, time = margin.start(rows), margin.read(np.full(len(rows), last), rows).time
-    # At the average hazard so far, a share of exp(-_LIVES) would outlast this multiple of the data.
-    hazard = -np.log(margin.beyond(start, time) / start.sum(1))
-    factor = _LIVES / np.clip(hazard, 1e-12, 1)
-    # A transform may slow the clock, within reason: a Weibull shape of a half is ordinary.
-    far = margin.read(origin + (last - origin) * factor**2, rows).time
-    far = np.minimum(far, time * factor) if margin.increasing else far
-    weight = data.weights.sum()
-    share = hosts.sum(weight * margin.beyond(start, far).mean()) / hosts.sum(weight)
-    if not share > _STRANDED:
-        return []
-    return [
-        f"the fitted model puts {share:.0%} of its mass far beyond the data, where {margin.name} "
-        f"ends at {last:.6g}, so its mean and its upper quantiles say nothing. The data suggest "
-        "that some never have the event, which calls for a cure model. Otherwise use only what "
-        "the data cover, such as survival and limited_mean up to that value"
-    ]
 
 
 def tail_indices(margin: Margin) -> np.ndarray:
     """Under a transform, the order from which moments are infinite: for each row, or for all."""
     data, chain = margin.data, margin.chains[-1]
     S, exits = np.asarray(chain.S), np.asarray(chain.exits)
-    first = np.asarray((margin.start(_sample(margin)) > 0).any(0))
+    first = np.asarray((margin.start(margin.sample()) > 0).any(0))
     used = reaches(S.T, first)
     decay = -np.linalg.eigvals(S[np.ix_(used, used)]).real.max()
     # Near time zero the CDF is a power of the time: the fewest phases on a way out.
@@ -72,7 +40,7 @@ def tail_indices(margin: Margin) -> np.ndarray:
 
 
 def infinite_mean(margin: Margin, hosts: Hosts) -> list[str]:
-    if margin.transform is None:
+    if margin.transform is None or has_cure(margin):
         return []
     data, index = margin.data, tail_indices(margin)
     heavy, total = hosts.sum([(data.weights * (index <= 1)).sum(), data.weights.sum()])
@@ -102,7 +70,7 @@ def _too_few_phases(margin: Margin, hosts: Hosts) -> list[str]:
     # The bound is on the chain's time, which a transform shapes only roughly to the data.
     narrow = _NARROW if margin.transform is None else _NARROW**2
     count, mean, variance = _spread(margin, hosts)
-    first = np.asarray((margin.start(_sample(margin)) > 0).any(0))
+    first = np.asarray((margin.start(margin.sample()) > 0).any(0))
     used = hosts.gather(reaches(np.asarray(chain.S).T, first)).any(0)
     p, shift = max(int(used.sum()), 1), mean * chain.discrete
     least = mean**2 / p - shift
@@ -130,7 +98,7 @@ def _spread(margin: Margin, hosts: Hosts) -> tuple[float, float, float]:
     An interval is given the most variance that it can hold.
     """
     data, unknown = margin.data, (np.nan, np.nan, np.nan)
-    if data.censored is not None and not margin.increasing:
+    if data.horizon is not None or (data.censored is not None and not margin.increasing):
         return unknown
     open_ended, floor = margin.unbounded, int(margin.chains[-1].discrete)
     low = np.maximum(margin.read(data.y).time, 0)
@@ -161,10 +129,3 @@ def _redistributed(time: np.ndarray, weights: np.ndarray, censored: np.ndarray) 
     masses = np.empty(len(time))
     masses[order] = survival[:-1] * hazard * weights.sum()
     return masses if survival[-1] < 0.02 else masses * np.nan
-
-
-def _sample(margin: Margin) -> np.ndarray:
-    """Rows that are evenly spaced by weight, or one if all have the same law."""
-    running = np.cumsum(margin.data.weights)
-    size = 1 if margin.data.design is None else _SAMPLE
-    return np.searchsorted(running, (np.arange(size) + 0.5) / size * running[-1])

@@ -8,6 +8,7 @@ import numpy as np
 
 from mdjax._arrays import ENABLE_X64, has_x64
 from mdjax.data import Encoding, Observations
+from mdjax.data.subjects import as_stretches
 from mdjax.fitting.margins import Margin, margins
 from mdjax.fitting.usability import infinite_mean, usability_notes
 from mdjax.inference.covariates import covariate_notes, has_scale
@@ -92,9 +93,9 @@ def _collapse(margin: Margin, space: Space, tied: dict[str, np.ndarray], hosts: 
         return []
     free = np.arange(1 + (0 if data.covariates is None else data.covariates.shape[1])) == 0
     for name, p in space.parameters.items():
-        if p.kind == "slopes" and p.value.ndim == 1:
+        if p.kind == "slopes" and p.value.ndim == 1 and p.tilts is None:
             free[1:] |= p.free & ~tied[name]
-    if not fitted_exactly(data, margin.signed, space.summary, free, hosts):
+    if not fitted_exactly(as_stretches(data), margin.signed, space.summary, free, hosts):
         return []
     if not hosts.sum(margin.signed or _steep(margin)):
         return []

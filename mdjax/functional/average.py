@@ -19,6 +19,7 @@ class AveragedLaw(Law):
     """One of ``parts``, chosen with the probabilities ``alpha``. It has no chain of its own."""
 
     parts: tuple[Law, ...] = ()
+    by_inversion = True
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -41,27 +42,41 @@ def averaged(law: AveragedLaw, function: Any, *arguments: Any) -> Array:
     return _mixed(law.alpha, [function(part, *arguments) for part in law.parts])
 
 
-def variance(law: AveragedLaw, mean_of: Any) -> Array:
-    means, variances = ([f(part) for part in law.parts] for f in (mean_of, summaries.variance))
-    return _pooled(law.alpha, means, variances)[1]
+for _linear in (summaries.mean, summaries.raw_moment, summaries.limited_mean, summaries.stop_loss):
+    _linear.register(AveragedLaw, lambda law, *rest, f=_linear: averaged(law, f, *rest))
 
 
+@summaries.variance.register
+def variance(law: AveragedLaw) -> Array:
+    moments = ([f(part) for part in law.parts] for f in (summaries.mean, summaries.variance))
+    return _pooled(law.alpha, *moments)[1]
+
+
+@summaries.moment_beyond.register
+def moment_beyond(law: AveragedLaw, u: Array, k: Array) -> Array:
+    return _mixed(_surviving(law, u), [summaries.moment_beyond(x, u, k) for x in law.parts])
+
+
+@summaries.mean_and_variance_beyond.register
 def mean_and_variance_beyond(law: AveragedLaw, entry: Array) -> tuple[Array, Array]:
     moments = (summaries.mean_and_variance_beyond(part, entry) for part in law.parts)
     return _pooled(_surviving(law, entry), *zip(*moments, strict=True))
 
 
+@summaries.hazard.register
 def hazard(law: AveragedLaw, y: Array) -> Array:
     # At an atom the hazard is its mass, to which every part contributes in full.
     shares = _surviving(law, jnp.where(y <= 0, -1, jnp.minimum(y, jnp.finfo(y.dtype).max / 4)))
     return _mixed(shares, [summaries.hazard(part, y) for part in law.parts])
 
 
-def quantile(law: AveragedLaw, q: Array) -> Array:
+@summaries.quantile.register(AveragedLaw)
+def quantile(law: Law, q: Array) -> Array:
     """By bisection on the smaller tail, with the derivatives that keep that tail at its level."""
     q = jnp.broadcast_to(q, jnp.broadcast_shapes(q.shape, law.batch_shape))
-    inside = (q > law.atom) & (q < 1)
-    level, lower = jnp.where(inside, q, (1 + law.atom) / 2), q < 0.5
+    top = 1 - lax.stop_gradient(jnp.exp(law.log_above(jnp.full((), jnp.inf, q.dtype))))
+    inside = (q > law.atom) & (q < top)
+    level, lower = jnp.where(inside, q, (top + law.atom) / 2), q < 0.5
 
     def excess(y: Array) -> Array:
         ends = jnp.where(lower, -jnp.inf, y), jnp.where(lower, y, jnp.inf)
@@ -72,16 +87,17 @@ def quantile(law: AveragedLaw, q: Array) -> Array:
         return first_true(lambda y: function(y) >= 0, zero, zero + jnp.inf)
 
     root = lax.custom_root(excess, jnp.zeros_like(q), solve, lambda g, x: x / g(jnp.ones_like(x)))
-    end = jnp.where(q == 1, jnp.inf, jnp.where((q >= 0) & (q < 1), 0, jnp.nan))
+    end = jnp.where((q >= 0) & (q <= 1), jnp.where(q >= top, jnp.inf, 0), jnp.nan)
     return jnp.where(inside, root, end)
 
 
+@summaries.tail_mean.register
 def tail_mean(law: AveragedLaw, q: Array) -> Array:
     value = quantile(law, q)
-    start = jnp.where(q == 1, 1, value)
+    start = jnp.where(value == jnp.inf, 1, value)
     # A level inside the atom takes in some of the zeros as well.
     share = jnp.where(q < law.atom, (1 - law.atom) / (1 - jnp.minimum(q, law.atom)), 1)
-    return jnp.where(q == 1, value, share * mean_and_variance_beyond(law, start)[0])
+    return jnp.where(value == jnp.inf, value, share * mean_and_variance_beyond(law, start)[0])
 
 
 def _surviving(law: AveragedLaw, y: Array) -> Array:

@@ -1,5 +1,7 @@
 """A distribution as bare arrays: all that any family with a density needs to say of itself."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -32,6 +34,11 @@ class Law(eqx.Module):
     multivariate: bool = eqx.field(static=True, default=False)
     in_series: bool = eqx.field(static=True, default=False)
 
+    # A law that is made of others is drawn as its quantile at a uniform level.
+    by_inversion: ClassVar[bool] = False
+    # Its counts may be infinite, so that draws of them stay floats.
+    endless: ClassVar[bool] = False
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(
@@ -52,9 +59,13 @@ class Law(eqx.Module):
     @compiled
     def log_events(self, events: Events) -> Array:
         """The log-density of what is exact times the probability of what is not."""
+        return self.log_endings(events, None)
+
+    def log_endings(self, events: Events, column: Array | None) -> Array:
+        """The same, for a single chain also ending in ``column``, where the last stands for any."""
         margins = self._margins(events)
         times = [m if t is None else _in_time(t, m) for t, m in self._paired(margins)]
-        result = log_events(self.alpha, self.atom, self.chains, times, self.in_series)
+        result = log_events(self.alpha, self.atom, self.chains, times, self.in_series, column)
         for transform, (y, censored, _) in self._paired(margins):
             if transform is not None and y is not None:
                 exact = jnp.isfinite(y) & (transform.signed | (y >= 0)) & ~at_atom(self.atom, times)
@@ -113,6 +124,12 @@ def _in_time(transform: Transform, events: Events) -> Events:
     y, censored, upper = events
     start = None if y is None else clock(transform, y)
     end = None if upper is None else clock(transform, upper)
+    if (last := transform._last_time()) is not None:
+        # Those who outlast a clock that stops lie beyond every value, and in no CDF.
+        if start is None:
+            end = jnp.where(upper == jnp.inf, last, end)  # type: ignore[arg-type]
+        elif censored is not None:
+            start = jnp.where(censored & (y == jnp.inf), last, start)
     if transform.increasing or (y is not None and censored is None):
         return Events(start, censored, end)
     # A decreasing map turns every interval round.

@@ -18,7 +18,7 @@ from mdjax._arrays import safe_log
 from mdjax.functional.generating import decay_rates
 from mdjax.linalg.chain import Chain, Stage
 from mdjax.linalg.kernel import few_rows, log_paths
-from mdjax.transforms.base import Transform, growth, log_value
+from mdjax.transforms.base import Transform, growth, kinks, log_value
 
 # Terms below exp(-_DEPTH) of the largest are left out.
 _DEPTH = 45.0
@@ -66,6 +66,34 @@ def integrate(
 
     All arguments broadcast, and the atom is left out. ``k`` is whole where the base is negative.
     """
+    if (times := kinks(transform)) is None:
+        return _smooth(alpha, chain, transform, k, column, centre, window, None)
+    # Each stretch between two kinks gets a rule of its own.
+    limit, after = window or Window(jnp.zeros((), alpha.dtype), True)
+    batch = (alpha[..., 0], chain.S[..., 0, 0], k, column, centre, limit, times[..., 0])
+    shape = jnp.broadcast_shapes(*(jnp.shape(x) for x in batch if x is not None))
+    times = jnp.moveaxis(times.reshape((1,) * (len(shape) + 1 - times.ndim) + times.shape), -1, 0)
+    edges = jnp.concatenate([jnp.zeros_like(times[:1]), times, jnp.full_like(times[:1], jnp.inf)])
+    edges = (jnp.maximum if after else jnp.minimum)(edges, limit)
+    low = jnp.where(real := edges[1:] > edges[:-1], edges[:-1], 0)
+    pieces = Window(jnp.where(real, edges[1:], 0) - low, False)
+    log_size, value = _smooth(alpha, chain, transform, k, column, centre, pieces, low)
+    endless = log_size == jnp.inf
+    total = _sum(jnp.where(real & ~endless, log_size, -_FAR), value)
+    return Scaled(jnp.where(endless.any(0), jnp.inf, total.log_size), total.value)
+
+
+def _smooth(
+    alpha: Array,
+    chain: Chain,
+    transform: Transform | None,
+    k: Array,
+    column: Array | None,
+    centre: Array | None,
+    window: Window | None,
+    delay: Array | None,
+) -> Scaled:
+    """The same for a smooth transform, with the window's times counted from ``delay``."""
     p, c = chain.exits.shape[-2:]
     dtype = alpha.dtype
     rate, order = _ends(alpha, chain, column)
@@ -79,7 +107,7 @@ def integrate(
     if window is not None:
         limit, after = window
         empty |= limit == (jnp.inf if after else 0)
-        early_diverges &= limit == 0 if after else True
+        early_diverges &= limit == 0 if after else True if delay is None else delay == 0
         late_diverges &= True if after else limit == jnp.inf
         inside = (limit != 0) & (limit != jnp.inf)
         log_limit = jnp.log(jnp.where(inside, limit, 1))
@@ -100,6 +128,9 @@ def integrate(
             side = 1 if after else -1
             log_time = side * jnp.logaddexp(side * x, side * log_limit)
             log_slope = jax.nn.log_sigmoid(side * (x - log_limit))
+        if delay is not None:
+            total = jnp.logaddexp(log_time, jnp.maximum(safe_log(delay), -_FAR))
+            log_time, log_slope = total, log_slope + log_time - total
         size, sign = log_value(transform, log_time)
         if centre is not None:
             top = lax.stop_gradient(jnp.maximum(size, safe_log(jnp.abs(centre))))

@@ -1,4 +1,9 @@
-"""The hazard, variance, quantiles and partial means of a univariate `Law`."""
+"""The moments, hazard, quantiles and partial means of a univariate `Law`.
+
+A law that is made of others registers its own version of each.
+"""
+
+from functools import singledispatch
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +13,7 @@ from jaxtyping import Array
 from mdjax._arrays import as_float, dot, replace, with_value
 from mdjax.functional.generating import expectation
 from mdjax.functional.law import Law, clock
-from mdjax.functional.moments import many_starts, without_scale
+from mdjax.functional.moments import many_starts, moment, without_scale
 from mdjax.functional.quadrature import Scaled, Window, integrate
 from mdjax.functional.quantiles import ABOVE, AT, BELOW, from_clock, log_chances, time_quantile
 from mdjax.linalg.chain import Chain, Stage
@@ -16,6 +21,20 @@ from mdjax.linalg.kernel import log_paths
 from mdjax.transforms import Transform
 
 
+@singledispatch
+def mean(law: Law) -> Array:
+    if law.transforms[0] is None:
+        return jnp.sum(law.alpha * law.chains[0].occupation().sum(-1), -1)
+    return raw_moment(law, as_float(1), 1)
+
+
+@singledispatch
+def raw_moment(law: Law, k: Array, highest: int | None) -> Array:
+    rest = moment(law.alpha, law.chains[0], k, law.transforms[0], highest)
+    return jnp.where(k == 0, 1, jnp.where((k < 0) & (law.atom > 0), jnp.inf, rest))
+
+
+@singledispatch
 def hazard(law: Law, y: Array) -> Array:
     """The density over the survival function, with no difference of large logarithms."""
     (chain,), (transform,) = law.chains, law.transforms
@@ -32,6 +51,7 @@ def hazard(law: Law, y: Array) -> Array:
     return jnp.where(jnp.isnan(y), jnp.nan, jnp.where((y == 0) & (law.atom > 0), law.atom, rate))
 
 
+@singledispatch
 def variance(law: Law) -> Array:
     """A sum of squared deviations wherever a difference of moments could cancel."""
     law, scale = _unscaled(law)
@@ -54,15 +74,17 @@ def variance(law: Law) -> Array:
         variances = integrate(starts, chain, transform, 2 * one, centre=means).total()
         variances = jnp.where(endless, jnp.inf, variances)
         means, variances = jnp.moveaxis(means, 0, -1), jnp.moveaxis(variances, 0, -1)
-    mean = jnp.sum(alpha * means, -1)
-    spread = expectation(alpha, variances + (means - mean[..., None]) ** 2) + law.atom * mean**2
-    return _times(spread, scale**2)
+    middle = jnp.sum(alpha * means, -1)
+    spread = expectation(alpha, variances + (means - middle[..., None]) ** 2) + law.atom * middle**2
+    return scaled(spread, scale**2)
 
 
+@singledispatch
 def quantile(law: Law, q: Array) -> Array:
     return from_clock(law.transforms[0], _time_at(law, q))
 
 
+@singledispatch
 def limited_mean(law: Law, u: Array) -> Array:
     """``E[min(Y, u)]``."""
     law, scale = _unscaled(law)
@@ -87,9 +109,34 @@ def limited_mean(law: Law, u: Array) -> Array:
             value = jnp.exp(log_chances(start, chain, limit, jnp.array(BELOW)))
             value = jnp.where(limit == 0, limit * law.alpha.sum(-1), value)
         value = jnp.where(u == jnp.inf, start.sum(-1), jnp.where(limit < 0, limit, value))
-    return jnp.where(u == -jnp.inf, u, _times(value, scale))
+    return jnp.where(u == -jnp.inf, u, scaled(value, scale))
 
 
+@singledispatch
+def stop_loss(law: Law, u: Array) -> Array:
+    """``E[max(Y - u, 0)]``, as an integral over the tail, so that it keeps its digits there."""
+    law, scale = _unscaled(law)
+    (chain,), (transform,) = law.chains, law.transforms
+    limit = jnp.where(jnp.isinf(u), 0, u) / scale
+    if transform is not None:
+        value = _beyond(law, limit, as_float(1), limit).total() - law.atom * jnp.minimum(limit, 0)
+    else:
+        begun = jnp.maximum(limit, 0) if chain.discrete else jnp.where(limit < 0, 0, limit)
+        whole = jnp.floor(begun) if chain.discrete else begun
+        value = jnp.exp(log_chances(_occupied(law), chain, whole, jnp.array(ABOVE)))
+        if chain.discrete:
+            value -= (jnp.where(limit < 0, 0, limit) - whole) * jnp.exp(law.log_above(whole))
+        value -= jnp.where(limit < 0, limit, 0)
+    return jnp.where(jnp.isinf(u), jnp.maximum(-u, 0), scaled(value, scale))
+
+
+@singledispatch
+def moment_beyond(law: Law, u: Array, k: Array) -> Array:
+    """``E[(Y - u) ** k | Y > u]`` of a continuous law, for ``u`` in its support."""
+    return _given(_beyond(law, u, k, u), law.log_above(u))
+
+
+@singledispatch
 def tail_mean(law: Law, q: Array) -> Array:
     """The mean of the quantiles from ``q`` to one."""
     law, scale = _unscaled(law)
@@ -97,17 +144,18 @@ def tail_mean(law: Law, q: Array) -> Array:
     time, share = _time_at(law, q), jnp.where(q == 1, 1, 1 - q)
     if transform is None:
         excess = log_chances(_occupied(law), chain, time, jnp.array(ABOVE))
-        return _times(time + jnp.exp(excess) / share, scale)
+        return scaled(time + jnp.exp(excess) / share, scale)
     part = _partial_mean(law, Window(time, transform.increasing))
     end = from_clock(transform, jnp.full((), jnp.inf if transform.increasing else 0, q.dtype))
-    return _times(jnp.where(q == 1, end, part), scale / share)
+    return scaled(jnp.where(q == 1, end, part), scale / share)
 
 
+@singledispatch
 def mean_and_variance_beyond(law: Law, entry: Array) -> tuple[Array, Array]:
     """Those of ``Y`` given ``Y > entry``. Ratios are taken in logarithms, for the far tail."""
     law, scale = _unscaled(law)
-    alpha, (chain,), (transform,) = law.alpha, law.chains, law.transforms
-    entry = jnp.floor(entry) if chain.discrete else _times(entry, 1 / scale)
+    (chain,), (transform,) = law.chains, law.transforms
+    entry = jnp.floor(entry) if chain.discrete else scaled(entry, 1 / scale)
     log_share = law.log_above(entry)
     if transform is None:
         # What is left after the entry is phase-type, and U commutes with the time before it.
@@ -118,17 +166,33 @@ def mean_and_variance_beyond(law: Law, entry: Array) -> tuple[Array, Array]:
         spread = 2 * second - chain.discrete * first - first**2
         return (time + first) * scale, with_value(spread, jnp.maximum(spread, 0)) * scale**2
 
-    window = Window(jnp.maximum(clock(transform, entry), 0), transform.increasing)
-
     def about(centre: Array | None, k: int) -> Array:
-        part = integrate(alpha, chain, transform, as_float(k), centre=centre, window=window)
-        fixed = lax.stop_gradient(log_share)
-        return Scaled(part.log_size - fixed, part.value * jnp.exp(fixed - log_share)).total()
+        return _given(_beyond(law, entry, as_float(k), centre), log_share)
 
     mean = about(None, 1)
     centre = jnp.where(endless := jnp.isinf(mean), 0, mean)
     spread = about(centre, 2) + jnp.where(entry < 0, law.atom, 0) * centre**2
-    return _times(mean, scale), _times(jnp.where(endless, jnp.inf, spread), scale**2)
+    return scaled(mean, scale), scaled(jnp.where(endless, jnp.inf, spread), scale**2)
+
+
+def phase_law(alpha: Array, chain: Chain, time: Array) -> Array:
+    """The law of the phase, on a last axis, among the paths that survive to ``time``."""
+    each = jnp.eye(chain.S.shape[-1], dtype=alpha.dtype)[..., None]
+    shares = jax.vmap(lambda phase: _mean_at(alpha, chain, time, phase), out_axes=-1)(each)
+    return with_value(shares, jnp.maximum(shares, 0))
+
+
+def _beyond(law: Law, u: Array, k: Array, centre: Array | None) -> Scaled:
+    """``E[(Y - centre) ** k; Y > u]``, less the share of any atom."""
+    (chain,), (transform,) = law.chains, law.transforms
+    time = u if transform is None else clock(transform, u)
+    window = Window(jnp.maximum(time, 0), transform is None or transform.increasing)
+    return integrate(law.alpha, chain, transform, k, centre=centre, window=window)
+
+
+def _given(part: Scaled, log_share: Array) -> Array:
+    fixed = lax.stop_gradient(log_share)
+    return Scaled(part.log_size - fixed, part.value * jnp.exp(fixed - log_share)).total()
 
 
 def _unscaled(law: Law) -> tuple[Law, Array]:
@@ -137,7 +201,7 @@ def _unscaled(law: Law) -> tuple[Law, Array]:
     return replace(law, transforms=(transform,)), scale
 
 
-def _times(value: Array, factor: Array) -> Array:
+def scaled(value: Array, factor: Array) -> Array:
     """A product with a positive factor, whose gradient an infinite value does not spoil."""
     endless = jnp.isinf(value)
     return jnp.where(endless, value, jnp.where(endless, 0, value) * factor)
@@ -172,19 +236,23 @@ def _phase_variances(chain: Chain) -> tuple[Array, Array]:
 
 
 def _exit_rate(alpha: Array, chain: Chain, time: Array) -> Array:
-    """The mean exit rate of the paths that survive to ``time``, and zero if there are none.
+    return _mean_at(alpha, chain, time, chain.exits)
 
-    It is the derivative of ``log(alpha exp(S time) v)`` at ``v = 1`` along the exit vector, which
+
+def _mean_at(alpha: Array, chain: Chain, time: Array, column: Array) -> Array:
+    """The mean of a number for each phase, over the paths that survive to ``time``, or else zero.
+
+    It is the derivative of ``log(alpha exp(S time) v)`` at ``v = 1`` along those numbers, which
     the kernel forms from the law of the phase given survival.
     """
-    # By this time the rate has settled to the last digit.
+    # By this time it has settled to the last digit.
     longest = lax.stop_gradient(chain.occupation().sum(-1).max(-1))
     time = jnp.minimum(time, jnp.ceil(longest * jnp.finfo(time.dtype).eps ** -2))
-    exits = chain.exits[..., None, :, :]
+    ends = column[..., None, :, :]
     log_survival, rate = jax.jvp(
         lambda ends: log_paths(alpha, [[Stage(chain, time, ends)]]),
-        (jnp.ones_like(exits),),
-        (exits,),
+        (jnp.ones_like(ends),),
+        (ends,),
     )
     return jnp.where(jnp.isfinite(log_survival), rate, jnp.where(log_survival < 0, 0, jnp.nan))
 

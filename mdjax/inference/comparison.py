@@ -16,6 +16,7 @@ from mdjax.inference.result import FitResult
 from mdjax.models.base.model import phases
 from mdjax.objective.coordinates import to_precision
 from mdjax.parameters.description import Numbers, Parameters, Rows, leaf_parameters, with_leaves
+from mdjax.parameters.support import Design
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -155,7 +156,7 @@ def check_comparable(results: dict[str, Any]) -> None:
 
 def _observed(result: FitResult) -> dict[str, Any]:
     """All that two fits must share, whatever the order and the grouping of their rows."""
-    data = merge_ties(result._data._replace(covariates=None, offset=None))
+    data = merge_ties(result._data._replace(**dict.fromkeys(Design._fields)))
     support = result.model._support
     return {
         "the number of observations": result.num_observations,
@@ -164,6 +165,8 @@ def _observed(result: FitResult) -> dict[str, Any]:
         "censored": data.censored,
         "upper": data.upper,
         "entry": data.entry,
+        "horizon": data.horizon,
+        "cause": data.cause,
         "weights": data.weights,
         "whether zero is an atom": (data.y == 0) & ~np.array(support.signed),
     }
@@ -204,6 +207,8 @@ def _check_nested(small: FitResult, large: FitResult) -> list[str]:
 
     if phases(small.model) != phases(large.model):
         return [f"the fits differ in their number of phases; {_NO_LAW}"]
+    if "fraction" in outer.keys() - inner.keys():
+        return [f"small has no cure, which lies on the boundary of large; {_NO_LAW}"]
     if _structure(inner) != _structure(outer):
         return [f"the fits differ in which entries of alpha or S are free; {_NO_LAW}"]
     if fits_module(inner) or fits_module(outer):
@@ -219,7 +224,8 @@ def _lacking(small: FitResult, large: FitResult) -> list[str]:
     if (narrow := small._data.covariates) is None:
         return []
     names = small._encoding.covariates
-    if not _same(small._data.y, large._data.y):
+    changing = small._data.changes is not None or large._data.changes is not None
+    if changing or not _same(small._data.y, large._data.y):
         return [name for name in names if name not in large._encoding.covariates]
     return [names[j] for j in np.flatnonzero(_outside(narrow, large._data))]
 

@@ -7,13 +7,14 @@ import numpy as np
 
 from mdjax._arrays import replace
 from mdjax.data import Observations
+from mdjax.data.subjects import as_stretches
 from mdjax.inference.existence import running_off
 from mdjax.inference.separation import saturation
 from mdjax.models.base.free_parameters import Fixed, free_parameters
 from mdjax.objective.coordinates import Space, to_precision
 from mdjax.objective.data_moments import Summary
 from mdjax.objective.sharding import Hosts
-from mdjax.parameters.description import Numbers
+from mdjax.parameters.description import Numbers, Parameters
 
 # A change of a shape's score, across the rows, that no group without events could ask for.
 _FAR = 1.5
@@ -27,6 +28,11 @@ _RUNS_OFF = (
     "the likelihood keeps rising as the coefficients of {} run off to infinity, since they single "
     "out rows that are bounded on one side only, such as a group with no events or with only zero "
     'counts. Merge that group with another, or pass penalty="auto"'
+)
+_ONE_SIDED = (
+    "the likelihood keeps rising as the coefficients of {} run off to infinity, since they single "
+    "out rows in which a cure or a cause is certain, or never seen. Merge that group with another, "
+    'or pass penalty="auto"'
 )
 
 
@@ -52,7 +58,8 @@ def covariate_notes(
     if data.covariates is None:
         return []
     notes = []
-    for name, reached in free_parameters(fitted).items():
+    ended = free_parameters(fitted)
+    for name, reached in ended.items():
         p = space.parameters[name]
         if not isinstance(p, Numbers) or not (p.free & ~penalised[name]).any():
             continue
@@ -62,13 +69,27 @@ def covariate_notes(
             notes += _note(_SEPARATED, separated[:, 1:], names)
         elif p.kind == "slopes":
             p = replace(p, free=p.free & ~penalised[name])
-            notes += _note(_RUNS_OFF, endless_slopes(p, space, data, hosts), names)
+            text = _RUNS_OFF if p.tilts is None else _ONE_SIDED
+            notes += _note(text, endless_slopes(p, ended, space, data, hosts), names)
     return list(dict.fromkeys(notes))
 
 
-def endless_slopes(p: Numbers, space: Space, data: Observations, hosts: Hosts) -> np.ndarray:
+def endless_slopes(
+    p: Numbers, fitted: Parameters, space: Space, data: Observations, hosts: Hosts
+) -> np.ndarray:
     """Which of these fitted slopes have no finite best value."""
     support, summary = space.template._support, space.summary
+    if p.tilts is not None:
+        # As a gate, whose intercepts are those of the mean chances.
+        logs = np.log(np.maximum(np.asarray(fitted[p.tilts].value, float).mean(0), 1e-300))
+        slopes = np.atleast_2d(p.value)
+        odds = logs[:1] - logs[1:] if p.value.ndim == 1 else logs[1:] - logs[0]
+        value: Any = np.column_stack([odds - slopes @ summary.center, slopes])
+        free: Any = np.column_stack([np.ones(len(odds), bool), np.atleast_2d(p.free)])
+        gate = Numbers(value, "logits", free=free)
+        rows = data if p.value.ndim == 1 else as_stretches(data)
+        return saturation(gate, rows, summary, hosts.sum).separated[:, 1:].reshape(p.value.shape)
+    data = as_stretches(data)
     found = np.array(
         [
             running_off(support, data, summary, np.append(has_scale(space, 0), free), hosts)

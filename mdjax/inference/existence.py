@@ -31,6 +31,8 @@ def running_off(
         lower, exact = np.where(exact, lower - 1, lower), np.zeros_like(exact)
     least = -np.inf if support.signed[0] else -1 if support.discrete else 0
     above, below = exact | (lower > np.maximum(floor, least)), upper < np.inf
+    if data.horizon is not None:
+        below &= exact | (upper < data.horizon)
     if not hosts.sum((above != below).sum()):
         return np.zeros(len(free) - 1, bool)
     design, back = _design(data, summary, free)

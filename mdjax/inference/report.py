@@ -12,6 +12,8 @@ from mdjax.inference.uncertainty.headline import Figures
 from mdjax.inference.uncertainty.standard_errors import estimates
 from mdjax.models.base.free_parameters import repeats
 from mdjax.models.base.model import Model, phases
+from mdjax.models.survival.cure import Cure
+from mdjax.parameters.causes import labels_of
 from mdjax.parameters.description import Parameters, Rows
 
 _WIDTH = 88
@@ -55,6 +57,10 @@ def facts(result: Record) -> list[tuple[str, str]]:
     ]
     if result.objective == "log-likelihood":
         rows.append(("AIC, BIC", f"{result.aic:.2f}, {result.bic:.2f}"))
+    for layer in result.model._leading()._layers():
+        if isinstance(layer, Cure):
+            place = "" if layer.center is None else " at the mean covariates"
+            rows.append(("Cure fraction", f"{float(layer.fraction):.4g}{place}"))
     rows.append(("Method", f"{result.method}: {_printable(result.message)}"))
     if result.starts > 1:
         rows.append(
@@ -102,7 +108,13 @@ def _observations(result: Record) -> str:
     data, total = result._data, result.num_observations
     masks = {"censored": data.censored}
     masks["truncated"] = None if data.entry is None else data.entry > -np.inf
+    if data.horizon is not None:
+        masks["truncated"] |= data.horizon < np.inf
     parts = [f"{total:,.10g}" + (f" in {len(data.y):,} rows" if total != len(data.y) else "")]
+    if (subjects := result._encoding.subjects) is not None:
+        parts = [f"{total:,.10g} subjects in {len(subjects):,} rows"]
+    for k, label in enumerate(labels_of(result.model._support.causes or 0)):
+        masks[f"of cause {_printable(str(label))}"] = data.cause == k
     for name, mask in masks.items():
         if mask is not None:
             parts.append(f"{data.weights @ mask.reshape(len(mask), -1).any(1):,.10g} {name}")
@@ -149,9 +161,7 @@ def _figures(figures: Figures) -> list[tuple[str, ...]]:
 def _on_figures(figures: Figures, result: Record) -> str:
     found, place = figures.interval, " at the mean covariates" * (result._data.design is not None)
     how = "the delta method" if found.method == "delta" else "the bootstrap"
-    text = (
-        f"The mean and the quantiles{place} have intervals by {how}, which take the model as known"
-    )
+    text = f"The figures of the law{place} have intervals by {how}, which take the model as known"
     return f"{text}{'; ' * bool(found.message)}{found.message}."
 
 

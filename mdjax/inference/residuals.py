@@ -46,7 +46,7 @@ def residuals(model: Model, data: Observations, kind: str, key: Any) -> np.ndarr
 
 
 def _edges(support: Support, data: Observations) -> Float[np.ndarray, "4 n d"]:
-    """The point of entry, the two ends of what was observed, and infinity."""
+    """The point of entry, the two ends of what was observed, and the horizon."""
     y = np.asarray(data.y, float)
     censored = np.zeros(y.shape, bool) if data.censored is None else data.censored
     before = y - 1 if support.discrete else y
@@ -54,11 +54,12 @@ def _edges(support: Support, data: Observations) -> Float[np.ndarray, "4 n d"]:
     entry = np.full(y.shape, -np.inf) if data.entry is None else data.entry
     lower = np.maximum(np.where(censored, y, before), entry)
     upper = np.where(censored, np.inf if data.upper is None else data.upper, y)
-    return np.stack([entry, lower, upper, np.full(y.shape, np.inf)]).reshape(4, len(y), -1)
+    horizon = np.full(y.shape, np.inf) if data.horizon is None else data.horizon
+    return np.stack([entry, lower, upper, horizon]).reshape(4, len(y), -1)
 
 
 def _log_shares(model: Any, edges: np.ndarray, design: Any) -> Float[np.ndarray, "3 n d"]:
-    """The log-probability between each pair of edges, with every variable past its entry."""
+    """The log-probability between each pair of edges, with every variable in its window."""
     _, n, d = edges.shape
     if design is None and not isinstance(model, Distribution):
         margins = [_log_shares(model.marginal(j), edges[..., j, None], None) for j in range(d)]
@@ -70,7 +71,7 @@ def _log_shares(model: Any, edges: np.ndarray, design: Any) -> Float[np.ndarray,
         # The last chunk reaches back to be full, so that one shape is compiled.
         rows = slice(min(start, n - size), start + size)
         part = edges[:, None, rows]
-        lower, upper = np.where(own, part[:3], part[:1]), np.where(own, part[1:], np.inf)
+        lower, upper = np.where(own, part[:3], part[:1]), np.where(own, part[1:], part[3:])
         empty = np.asarray((lower >= upper).any(-1, keepdims=True))
         ends = np.where(empty, -np.inf, lower), np.where(empty, np.inf, upper)
         found = _log_boxes(model, *ends, jax.tree.map(itemgetter(rows), design))

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from mdjax.data.keywords import RowKeywords, takes_rows
-from mdjax.data.new_rows import read_new
+from mdjax.data.new_rows import read_new, read_paths
 from mdjax.inference import report
 from mdjax.inference.record import Record
 from mdjax.inference.residuals import residuals
@@ -18,6 +18,7 @@ from mdjax.inference.scores import held_out_scores, weighted_mean
 from mdjax.inference.uncertainty import bootstrap, headline, intervals, quadratic, standard_errors
 from mdjax.inference.uncertainty.influence import influence
 from mdjax.models.base.precision import for_user
+from mdjax.models.regression.base import laws_at
 from mdjax.objective.coordinates import to_precision
 from mdjax.parameters.structures import generator
 from mdjax.parameters.support import Design
@@ -110,6 +111,8 @@ class FitResult(Record):
         key: Any = None,
         count: int | None = None,
         offset: Any = None,
+        entry: Any = None,
+        subject: Any = None,
         progress: bool | None = None,
     ) -> intervals.Interval:
         """An interval for each number that a function of the fitted laws gives.
@@ -119,7 +122,7 @@ class FitResult(Record):
 
         Args:
             function: Maps ``predict(new_data)`` to an array, by JAX operations.
-            new_data: As for `predict`, and so is ``offset``.
+            new_data: As for `predict`, and so are ``offset``, ``entry`` and ``subject``.
             level: The coverage, for each number by itself.
             method: ``"delta"`` differentiates through the fit, and ``"bootstrap"`` takes the
                 percentiles of `draws`. ``"auto"`` takes the first where that can be trusted.
@@ -135,7 +138,7 @@ class FitResult(Record):
             >>> result.interval(lambda law: law.mean())
             <Interval: 3, from 1.12595 to 7.99322; 95% by the delta method>
         """
-        design = self._design(new_data, offset)
+        design = self._design(new_data, offset, entry, subject)
         return self._interval(function, design, level, method, key, count, progress)
 
     def draws(self, count: int, key: Any = None, *, progress: bool | None = None) -> Any:
@@ -182,7 +185,9 @@ class FitResult(Record):
             warnings.warn(note, stacklevel=2)
         return found
 
-    def predict(self, new_data: Any = None, *, offset: Any = None) -> Any:
+    def predict(
+        self, new_data: Any = None, *, offset: Any = None, entry: Any = None, subject: Any = None
+    ) -> Any:
         """The fitted law of each row, as one batch of distributions that share their matrices.
 
         A model without covariates is the law of every row, and is returned as it is.
@@ -190,8 +195,12 @@ class FitResult(Record):
         Args:
             new_data: A frame, a dict of columns or a list of records, encoded as the training data
                 were; or an ``(n, h)`` array if those needed no encoding. By default, the training
-                rows.
+                rows, or each training subject along its own covariates.
             offset: For new rows, if the fit had ``offset=``: values, or the name of a column.
+            entry: The time from which each row holds. The rows are then one path of covariates,
+                and the result is one law. The first row holds from zero, and the last for ever.
+            subject: With it, the rows are a path for each subject, in order of first appearance.
+                ``entry`` is then by default the fit's own column.
 
         Examples:
             >>> frame = {"y": [1.0, 3.0, 4.0, 8.0], "kind": ["a", "a", "b", "b"]}
@@ -200,11 +209,11 @@ class FitResult(Record):
             >>> np.round(result.predict({"kind": ["b", "a"]}).mean(), 2).tolist()
             [6.0, 2.0]
         """
-        if (rows := self._design(new_data, offset)) is None:
+        if (rows := self._design(new_data, offset, entry, subject)) is None:
             return self.model
         # In raw units an intercept and a slope may cancel by more digits than float32 has.
         with jax.enable_x64(True):
-            laws = to_precision(self.model).given(rows.covariates, offset=rows.offset)
+            laws = laws_at(to_precision(self.model), rows)
         return for_user(laws)
 
     @takes_rows
@@ -243,7 +252,8 @@ class FitResult(Record):
 
         ``F`` below is the row's fitted CDF, given that it passed its ``entry``; with several
         variables, that of each margin. A count, an atom or an interval covers a range of ``F``,
-        from which a uniform point is drawn. Weights are not applied.
+        from which a uniform point is drawn. Weights are not applied. Under ``subject=``
+        there is one for each subject, and under `CompetingRisks` it is that of the time alone.
 
         Args:
             kind: ``"cox-snell"`` is ``-log(1 - F(y))``, standard exponential if the model is
@@ -267,9 +277,16 @@ class FitResult(Record):
     def _repr_html_(self) -> str:
         return report.as_html(self)
 
-    def _design(self, new_data: Any, offset: Any) -> Design | None:
+    def _design(
+        self, new_data: Any, offset: Any, entry: Any = None, subject: Any = None
+    ) -> Design | None:
         if offset is not None and (new_data is None or self._data.covariates is None):
             raise ValueError("offset is for new_data, in a fit that had one")
+        along = entry is not None or subject is not None
+        if along and (new_data is None or self._data.covariates is None):
+            raise ValueError("entry and subject are for new_data, in a fit that had covariates")
+        if along:
+            return read_paths(self.model._support, self._encoding, new_data, offset, entry, subject)
         if self._data.covariates is None or new_data is None:
             return self._data.design
         return self._encoding.design(new_data, offset)
@@ -289,7 +306,7 @@ class FitResult(Record):
         source = intervals.Source(self.model, lambda: self._quadratic, refits)
         with jax.enable_x64(True), jax.set_mesh(None):
             if design is not None:
-                to_precision(self.model)._check_rows(design)
+                to_precision(self.model)._check_rows(Design(*design[:2]))
             found = intervals.interval(source, function, design, level, method, count)
         if found.message:
             warnings.warn(found.message, stacklevel=3)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from mdjax._arrays import dot, safe_log, with_value
 from mdjax.linalg import diagonal
-from mdjax.linalg.chain import Chain, Stage
+from mdjax.linalg.chain import Chain, Stage, join
 from mdjax.linalg.events import Events
 from mdjax.linalg.kernel import log_paths
 
@@ -18,6 +18,7 @@ def log_events(
     chains: Sequence[Chain],
     events: Sequence[Events],
     in_series: bool = False,
+    column: Array | None = None,
 ) -> Float[Array, "*batch"]:
     """The log-probability, or log-density, of one event for each chain's absorption time.
 
@@ -28,11 +29,16 @@ def log_events(
         events: One set of events for each variable.
         in_series: Each chain starts in the state that absorbed the one before. Otherwise all
             start in the same phase and run independently.
+        column: For a single chain, the absorbing state that it must end in. One past the last
+            stands for any.
     """
     bounded = len(chains) == 1 and events[0].upper is not None and chains[0].exits.shape[-1] == 1
     build = _closed_stages if bounded and diagonal.is_diagonal(chains[0]) else _stages
     parts = [build(chain, part) for chain, part in zip(chains, events, strict=True)]
     branches = [[stage for part in parts for stage in part]] if in_series else parts
+    if column is not None:
+        *early, last = _stages(chains[0], events[0], any_too=True)
+        branches = [[*early, _in_column(last, column)]]
     result = log_paths(alpha, branches)
     # A mass and a density do not add: where an exact zero meets an atom, the atom stands alone.
     mass = at_atom(atom, events)
@@ -90,18 +96,33 @@ def _holds_zero(events: Events) -> Array:
     return jnp.where(censored, (y < 0) & (True if upper is None else upper >= 0), y == 0)
 
 
-def _stages(chain: Chain, events: Events) -> list[Stage]:
-    """The stages whose product has, in row ``i``, the chance of the event by absorbing state."""
+def _in_column(stage: Stage, column: Array) -> Stage:
+    """The stage with one column of its ends, as a further choice."""
+    *batch, _, p, c = stage.ends.shape
+    ends = stage.ends.mT.reshape(*batch, -1, p, 1)
+    choice = column if stage.choice is None else stage.choice * c + column
+    return stage._replace(ends=ends, choice=choice)
+
+
+def _stages(chain: Chain, events: Events, any_too: bool = False) -> list[Stage]:
+    """The stages whose product has, in row ``i``, the chance of the event by absorbing state.
+
+    With ``any_too``, a further column is for any of them.
+    """
     y, censored, upper = events
     p, c = chain.exits.shape[-2:]
-    exits = chain.exits
-    identity = jnp.eye(p + c, dtype=exits.dtype)
+    identity = jnp.eye(p + c, dtype=chain.exits.dtype)
+    exits, absorbed = (
+        join(x, x.sum(-1, keepdims=True)) if any_too else x for x in (chain.exits, identity[:, p:])
+    )
     if upper is not None and chain.discrete:
         upper = jnp.floor(upper)
 
     def fate() -> Array:
         """Where the chain ends up if it is left to run for ever."""
-        return jnp.ones((p, 1), exits.dtype) if c == 1 else dot(chain.occupation(), exits)
+        ones = jnp.ones((p, 1), exits.dtype)
+        each = ones if c == 1 else dot(chain.occupation(), chain.exits)
+        return join(each, ones) if any_too else each
 
     def on_phases(end: Array) -> Array:
         return dot(identity[:, :p], end)
@@ -109,7 +130,7 @@ def _stages(chain: Chain, events: Events) -> list[Stage]:
     if y is None:
         assert upper is not None
         endless = upper == jnp.inf
-        ends = _choices(identity[:, p:], on_phases(fate()))
+        ends = _choices(absorbed, on_phases(fate()))
         return [Stage(chain.absorbing(), jnp.where(endless, 0, upper), ends, endless)]
     point, lower = y, jnp.where(y < 0, 0, y)
     if chain.discrete:
@@ -125,7 +146,7 @@ def _stages(chain: Chain, events: Events) -> list[Stage]:
     endless = upper == jnp.inf
     bounded = censored & ~endless
     width = jnp.where(bounded, upper, 0) - jnp.where(bounded, lower, 0)
-    ends = _choices(identity[:, p:], on_phases(fate()), on_phases(exits))
+    ends = _choices(absorbed, on_phases(fate()), on_phases(exits))
     return [
         Stage(chain, time, identity[None, :p, :p]),
         Stage(chain.absorbing(), width, ends, jnp.where(censored, endless, 2)),

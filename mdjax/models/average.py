@@ -10,16 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mdjax._arrays import argument, as_float, is_traced, numbers, replace
-from mdjax.functional import average, summaries
+from mdjax._arrays import as_float, is_traced, numbers, replace
 from mdjax.functional.average import AveragedLaw
 from mdjax.functional.checks import PRINTED
 from mdjax.functional.law import Law
-from mdjax.functional.moments import check_orders
 from mdjax.linalg.chain import DIAGONAL
 from mdjax.linalg.events import Events
 from mdjax.models.base.model import Model
-from mdjax.models.base.univariate import Univariate, check_levels, evaluate, raw_moment
+from mdjax.models.base.univariate import Univariate
 from mdjax.models.regression.base import conditional_laws
 from mdjax.models.regression.shape import ShapeRegression
 from mdjax.models.univariate.iph import IPH
@@ -33,7 +31,7 @@ class Average(Univariate):
     """The mixture of models of positive values whose chains have no jumps between phases.
 
     Attributes:
-        members: Each an `IPH` or a regression on one, the heaviest first.
+        members: Each an `IPH`, or a regression or a `Cure` on one, the heaviest first.
         weights: Their probabilities.
         best: The heaviest as it was fitted, if the members have since been widened. It has no part
             in the law.
@@ -73,35 +71,11 @@ class Average(Univariate):
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
-    def given(self, covariates: ArrayLike, *, offset: ArrayLike | None = None) -> "Average":
+    def given(
+        self, covariates: ArrayLike, *, offset: ArrayLike | None = None, changes: Any = None
+    ) -> "Average":
         """The batch of conditional laws, if the members are regressions."""
-        if not self._support.regression:
-            raise TypeError("this model takes no covariates")
-        return conditional_laws(self, covariates, offset)
-
-    def mean(self) -> Array:
-        return evaluate(self, average.averaged, _mean)
-
-    def variance(self) -> Array:
-        return evaluate(self, average.variance, _mean)
-
-    def moment(self, k: ArrayLike) -> Array:
-        return evaluate(self, _moment, k=check_orders(k, discrete=False)[0])
-
-    def hazard(self, y: ArrayLike) -> Array:
-        return evaluate(self, average.hazard, y=argument("y", y))
-
-    def quantile(self, q: ArrayLike) -> Array:
-        return evaluate(self, average.quantile, q=check_levels(q))
-
-    def limited_mean(self, u: ArrayLike) -> Array:
-        return evaluate(self, _limited_mean, u=argument("u", u))
-
-    def tail_mean(self, q: ArrayLike) -> Array:
-        return evaluate(self, average.tail_mean, q=check_levels(q))
-
-    def _mean_and_variance_beyond(self, entry: Array) -> tuple[Array, Array]:
-        return average.mean_and_variance_beyond(self._law(), entry)
+        return conditional_laws(self, covariates, offset, changes)
 
     def _law(self) -> AveragedLaw:
         if self._support.regression:
@@ -119,6 +93,10 @@ class Average(Univariate):
     def _given(self, design: Design) -> Self:
         return replace(self._each("_given", design), best=None)
 
+    def _joined(self, stack: Self, changes: Array) -> Self:
+        pairs = zip(self.members, stack.members, strict=True)
+        return replace(self, members=tuple(own._joined(other, changes) for own, other in pairs))
+
     def _for_covariates(self, count: int) -> Self:
         return self._each("_for_covariates", count)
 
@@ -126,7 +104,7 @@ class Average(Univariate):
         self._each("_check_rows", design)
 
     def _log_terms(self, events: Events, design: Design | None) -> Array:
-        return (self if design is None else self._given(design))._law().log_events(events)
+        return self._at(design)._law().log_events(events)
 
     def _leading(self) -> Model:
         return self.members[0] if self.best is None else self.best
@@ -171,16 +149,4 @@ def _closed_form(member: IPH, lognormal: bool) -> Law:
         return as_class(Probit, node) if lognormal and _is_general(node) else node
 
     member = jax.tree.map(swapped, member, is_leaf=_is_general)
-    return replace(member, ph=replace(member.ph, expm=DIAGONAL))._law()
-
-
-def _mean(law: Law) -> Array:
-    return raw_moment(law, as_float(1), 1)
-
-
-def _moment(law: AveragedLaw, k: Array) -> Array:
-    return average.averaged(law, raw_moment, k, None)
-
-
-def _limited_mean(law: AveragedLaw, u: Array) -> Array:
-    return average.averaged(law, summaries.limited_mean, u)
+    return member._map_bottom(lambda law: replace(law, ph=replace(law.ph, expm=DIAGONAL)))._law()

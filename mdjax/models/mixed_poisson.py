@@ -1,14 +1,12 @@
 """Poisson counts with a random mean."""
 
 import html
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from mdjax._arrays import (
-    argument,
     as_float,
     as_floats_throughout,
     entry,
@@ -18,21 +16,19 @@ from mdjax._arrays import (
 )
 from mdjax.counts import summaries
 from mdjax.counts.law import CountLaw, counted
-from mdjax.functional.law import Law
 from mdjax.functional.moments import check_orders
-from mdjax.linalg.events import Events
 from mdjax.models.average import Average
+from mdjax.models.base.layer import Layer
 from mdjax.models.base.model import Model, check_model
-from mdjax.models.base.univariate import Univariate, check_levels, evaluate
+from mdjax.models.base.univariate import Univariate, evaluate
 from mdjax.models.regression.base import Regression, conditional_laws
 from mdjax.models.regression.proportional_intensities import ProportionalIntensities
 from mdjax.models.regression.shape import ShapeRegression
-from mdjax.parameters.description import Parameters, Setting, Values
-from mdjax.parameters.support import Design, Support
-from mdjax.transforms import Transform, Weibull
+from mdjax.parameters.support import Support
+from mdjax.transforms import Weibull
 
 
-class MixedPoisson(Univariate):
+class MixedPoisson(Layer, Univariate):
     """Counts from zero that are Poisson, given a mean that is drawn from ``mixing``.
 
     Over a `ScaleRegression` the mean is log-linear in the covariates, and an offset is the log of
@@ -49,6 +45,7 @@ class MixedPoisson(Univariate):
     """
 
     mixing: Any
+    _inner = "mixing"
 
     def __init__(self, mixing: Any) -> None:
         check_model(mixing, "mixing")
@@ -58,6 +55,9 @@ class MixedPoisson(Univariate):
                 "mixing must be a continuous univariate model, such as a PH or an IPH, or a "
                 f"regression on one, got {type(bottom).__name__}"
             )
+        for layer in mixing._layers()[:-1]:
+            if not isinstance(layer, Regression):
+                raise TypeError(f"mixing cannot be a {type(layer).__name__}")
         if any(support.signed):
             raise ValueError(
                 "mixing can be negative, which the mean of a count cannot; use a transform with "
@@ -83,25 +83,7 @@ class MixedPoisson(Univariate):
             >>> round(float(model.given([3.0], offset=np.log(10)).mean()), 4)
             80.0
         """
-        if not self._support.regression:
-            raise TypeError(
-                "this MixedPoisson takes no covariates; for that, make mixing a regression, such "
-                "as md.ScaleRegression(mixing)"
-            )
         return conditional_laws(self, covariates, offset)
-
-    def mean(self) -> Array:
-        """``E[Y]``, which is that of ``mixing``, or ``inf`` if there is none."""
-        return evaluate(self, summaries.mean)
-
-    def variance(self) -> Array:
-        """The mean of ``mixing`` plus its variance, or ``inf`` if there is none."""
-        return evaluate(self, summaries.variance)
-
-    def moment(self, k: ArrayLike) -> Array:
-        """``E[Y ** k]`` for whole ``k``, or ``inf`` if there is none."""
-        order, highest = check_orders(k, discrete=True)
-        return evaluate(self, summaries.raw_moment, highest, k=order)
 
     def factorial_moment(self, k: ArrayLike) -> Array:
         """``E[Y (Y - 1) ... (Y - k + 1)]`` for whole ``k``, which is a moment of ``mixing``."""
@@ -115,22 +97,6 @@ class MixedPoisson(Univariate):
             raise ValueError(f"{entry('z', z, bad)}, but it must be finite and at most 1")
         return evaluate(self, summaries.generating_function, z=as_float(z))
 
-    def hazard(self, y: ArrayLike) -> Array:
-        """``P(Y = y) / P(Y >= y)``."""
-        return evaluate(self, summaries.hazard, y=argument("y", y))
-
-    def quantile(self, q: ArrayLike) -> Array:
-        """The least count with ``cdf(y) >= q``. It is a float, since it is infinite at 1."""
-        return evaluate(self, summaries.quantile, q=check_levels(q))
-
-    def limited_mean(self, u: ArrayLike) -> Array:
-        """``E[min(Y, u)]``."""
-        return evaluate(self, summaries.limited_mean, u=argument("u", u))
-
-    def tail_mean(self, q: ArrayLike) -> Array:
-        """``v + E[max(Y - v, 0)] / (1 - q)``, with ``v = quantile(q)``."""
-        return evaluate(self, summaries.tail_mean, q=check_levels(q))
-
     def _law(self) -> CountLaw:
         if isinstance(self.mixing, Regression):
             raise TypeError(
@@ -139,37 +105,9 @@ class MixedPoisson(Univariate):
             )
         return counted(as_floats_throughout(self.mixing._law()))
 
-    def _mean_and_variance_beyond(self, entry: Array) -> tuple[Array, Array]:
-        return summaries.mean_and_variance_beyond(self._law(), entry)
-
-    def _given(self, design: Design) -> Self:
-        return replace(self, mixing=self.mixing._given(design))
-
-    def _check_rows(self, design: Design) -> None:
-        self.mixing._check_rows(design)
-
-    def _log_terms(self, events: Events, design: Design | None) -> Array:
-        return (self if design is None else self._given(design))._law().log_events(events)
-
     @property
     def _support(self) -> Support:
-        return self.mixing._support._replace(discrete=True, from_zero=True)
-
-    @property
-    def _batch_shape(self) -> tuple[int, ...]:
-        return self.mixing._batch_shape
-
-    def _parameters(self) -> Parameters:
-        return self.mixing._parameters()
-
-    def _with(self, values: Values) -> Self:
-        return replace(self, mixing=self.mixing._with(values))
-
-    def _with_start(self, alpha: Array, atom: Array) -> Self:
-        return replace(self, mixing=self.mixing._with_start(alpha, atom))
-
-    def _chains(self) -> Law:
-        return self.mixing._chains()
+        return self.mixing._support._replace(discrete=True, from_zero=True, clocked=False)
 
     def _leading(self) -> Model:
         leading = self.mixing._leading()
@@ -178,29 +116,8 @@ class MixedPoisson(Univariate):
     def _members(self) -> list[tuple[float, Model]]:
         return [(weight, replace(self, mixing=m)) for weight, m in self.mixing._members()]
 
-    def _layers(self) -> list[Model]:
-        return [self, *self.mixing._layers()]
-
     def _base_values(self, y: Any, offset: Any) -> Any:
         return self.mixing._base_values(y + 0.5, offset)
-
-    def _typical_time(self, y: Array, design: Design) -> Array:
-        return self.mixing._typical_time(y, design)
-
-    def _map_transforms(self, function: Callable[[int, Transform], Transform]) -> Self:
-        return replace(self, mixing=self.mixing._map_transforms(function))
-
-    def _anchors(self, setting: Setting | None = None) -> dict[str, Any]:
-        return self.mixing._anchors(setting)
-
-    def _with_anchors(self, anchors: dict[str, Any]) -> Self:
-        return replace(self, mixing=self.mixing._with_anchors(anchors))
-
-    def _for_covariates(self, count: int) -> Self:
-        return replace(self, mixing=self.mixing._for_covariates(count))
-
-    def _scaled_for(self, center: np.ndarray, spread: np.ndarray) -> Self:
-        return replace(self, mixing=self.mixing._scaled_for(center, spread))
 
     def _passes(self, chains: int) -> int:
         kinds = {type(layer) for layer in self._layers()}

@@ -9,7 +9,9 @@ from jaxtyping import Array
 
 from mdjax._arrays import is_traced
 from mdjax.data.arguments import Argument, as_argument, check_alignment
-from mdjax.data.checks import check_counts, check_entry
+from mdjax.data.checks import check_counts, check_entry, check_horizon
+from mdjax.data.labels import as_labels, cause_codes
+from mdjax.data.observations import from_entry
 from mdjax.functional.checks import check_batch
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
@@ -22,16 +24,18 @@ class Bounds(NamedTuple):
     censored: Any = None
     upper: Any = None
     entry: Any = None
+    horizon: Any = None
+    cause: Any = None
 
 
 def read_bounds(support: Support, given: Bounds, check: bool) -> Bounds:
     """Arrays. Concrete ones stay in NumPy, so that ``jit`` does not hide their values."""
     check_alignment(given._asdict())
-    censored, upper, entry = (
+    censored, upper, entry, horizon = (
         None if value is None else as_argument(name, value, booleans=name == "censored")
-        for name, value in given._asdict().items()
+        for name, value in zip(Bounds._fields[:4], given, strict=False)
     )
-    for bound in (censored, upper, entry):
+    for bound in (censored, upper, entry, horizon):
         if bound is not None and bound.values.ndim and support.variables is not None:
             _check_columns(bound, support.variables)
     if check:
@@ -42,7 +46,22 @@ def read_bounds(support: Support, given: Bounds, check: bool) -> Bounds:
         None if censored is None else censored.values != 0,
         None if upper is None else upper.values.astype(dtype),
         None if entry is None else entry.values.astype(dtype),
+        None if horizon is None else horizon.values.astype(dtype),
+        None
+        if given.cause is None
+        else _causes(support, given.cause, censored, upper).astype(dtype),
     )
+
+
+def _causes(support: Support, cause: Any, censored: Any, upper: Any) -> Any:
+    if not is_traced(cause):
+        cause = as_labels("cause", cause)
+    bounded = upper.values < np.inf if upper else censored.values == 0 if censored else np.True_
+    shape = check_batch(cause=np.shape(cause), censored=np.shape(bounded))
+    xp: Any = jnp if is_traced(cause, bounded) else np
+    cause, bounded = (xp.broadcast_to(x, shape).ravel() for x in (cause, bounded))
+    exact = bounded & (upper is None)
+    return cause_codes(support.causes, cause, exact, bounded)[0].reshape(shape)
 
 
 def _check_bounds(support: Support, censored: Any, upper: Any, entry: Any) -> None:
@@ -78,6 +97,10 @@ def check_value(support: Support, bounds: Bounds, y: Any) -> None:
             remedy = "upper is above y just where a value is censored, so leave censored out."
             upper.refuse(interval != censored, "contradicts censored", remedy)
         censored = interval
+        if bounds.entry is not None and not is_traced(bounds.entry):
+            value = from_entry(signs(support), value, upper, full("entry", bounds.entry), censored)
+    if bounds.horizon is not None and not is_traced(bounds.horizon):
+        check_horizon(support, full("horizon", bounds.horizon), value, censored)
     if bounds.entry is not None and not is_traced(bounds.entry):
         check_entry(support, signs(support), full("entry", bounds.entry), value, censored)
 
@@ -87,19 +110,29 @@ def signs(support: Support) -> np.ndarray:
     return np.array(support.signed if support.variables else support.signed[0])
 
 
-def log_observed(law: Law, support: Support, bounds: Bounds, y: Array) -> Array:
-    """The log-density of what is exact times the chance of what is not, given the entry."""
-    flags, upper, entry = bounds
+def log_observed(model: Any, bounds: Bounds, y: Array) -> Array:
+    """The log-density of what is exact times the chance of what is not, given the truncation."""
+    law, support, (flags, upper, entry, horizon, cause) = model._law(), model._support, bounds
     if entry is not None and not support.from_zero:
         # A zero that was seen at entry zero shows that zero stands for no truncation.
         zero = ~signs(support) & (entry == 0)
         entry = jnp.where(zero & (zero & (y == 0)).any(), -jnp.inf, entry)
+
+    def log_seen(events: Events) -> Array:
+        if cause is None and horizon is None:
+            return log_given_entry(law, support, events, entry)
+        return log_in_window(model, events, bounds._replace(entry=entry))
+
     if upper is None:
-        return log_given_entry(law, support, Events(y, flags), entry)
+        return log_seen(Events(y, flags))
     censored = upper > y
     lower = jnp.where(~signs(support) & (y == 0) & censored & (upper < jnp.inf), -jnp.inf, y)
     lower = y if support.from_zero else lower
-    result = log_given_entry(law, support, Events(lower, censored, upper), entry)
+    if entry is not None:
+        # What is left-censored has passed its entry.
+        late = censored & (upper < jnp.inf) & ((lower == -jnp.inf) | (y == 0)) & (entry < upper)
+        lower = jnp.where(late, jnp.maximum(lower, entry), lower)
+    result = log_seen(Events(lower, censored, upper))
     possible = (upper >= y) & (True if flags is None else flags == censored)
     result = jnp.where(_every(law, possible), result, -jnp.inf)
     return jnp.where(_every(law, ~jnp.isnan(upper) & ~jnp.isnan(y)), result, jnp.nan)
@@ -114,6 +147,29 @@ def log_given_entry(law: Law, support: Support, events: Events, entry: Array | N
     seen = Events(entry, jnp.array(True), None if events.upper is None else jnp.array(jnp.inf))
     terms, norm = log_together(law, events._replace(censored=censored), seen)
     hidden = (events.y < entry) | ((events.y == entry) & ~censored & support.discrete)
+    impossible = ~_every(law, ~hidden) | (terms == -jnp.inf)
+    return jnp.where(impossible, -jnp.inf, terms - jnp.where(impossible, 0, norm))
+
+
+def log_in_window(model: Any, events: Events, bounds: Bounds) -> Array:
+    """The same with a horizon or causes: ``log P(events) - log P(entry < Y <= horizon)``."""
+    law, (y, censored, upper) = model._law(), events
+    assert y is not None
+    entry = jnp.full_like(y, -jnp.inf) if bounds.entry is None else bounds.entry
+    open_ended = jnp.array(False) if censored is None else censored
+    hidden = (y < entry) | ((y == entry) & ~open_ended & law.discrete)
+    if bounds.horizon is not None:
+        hidden |= y > bounds.horizon
+        if censored is not None:
+            events = events._replace(
+                upper=jnp.minimum(jnp.inf if upper is None else upper, bounds.horizon)
+            )
+    terms = (
+        law.log_events(events) if bounds.cause is None else model._log_causes(events, bounds.cause)
+    )
+    if bounds.entry is None and bounds.horizon is None:
+        return terms
+    norm = law.log_events(Events(entry, jnp.array(True), bounds.horizon))
     impossible = ~_every(law, ~hidden) | (terms == -jnp.inf)
     return jnp.where(impossible, -jnp.inf, terms - jnp.where(impossible, 0, norm))
 

@@ -10,7 +10,7 @@ from numpyro.ops.provenance import eval_provenance
 from mdjax._arrays import as_float, compiled, replace
 from mdjax.numpyro.constraints import bounded_logs
 from mdjax.numpyro.sites import Layout, Site
-from mdjax.parameters.description import Values
+from mdjax.parameters.description import Numbers, Values
 from mdjax.parameters.support import Design
 from mdjax.transforms import Transform
 from mdjax.transforms.wrappers import Accelerated
@@ -36,6 +36,7 @@ def of_numbers(layout: Layout, site: Site, row: Array, x: Array) -> tuple[Array,
         columns = site.places % p.value.shape[-1] - (p.kind == "logits")
         return jnp.zeros(site.shape, spread.dtype), _SLOPE * unit / spread[columns]
     middle = as_float(guess.value).ravel()[site.places]
+    middle = 0 * middle if isinstance(p, Numbers) and p.sized else middle
     return (jnp.log(middle), as_float(_POSITIVE)) if p.kind == "positive" else (middle, unit)
 
 
@@ -105,7 +106,7 @@ def _at_scale(transform: Transform, scale: Array) -> Transform:
     if guesses[0] is None:
         return transform
     changes = {}
-    for field in transform.positive:
+    for field in transform.positive + transform._sized:
         logs = np.log([getattr(guess, field) for guess in guesses])
         changes[field] = jnp.exp(jnp.interp(jnp.log(scale), as_float(_LOG_SCALES), as_float(logs)))
     return replace(transform, **changes)

@@ -44,6 +44,9 @@ class MatrixDistribution(dist.Distribution):
         censored: True where the value is only known to exceed ``y``.
         upper: The value lies in ``(y, upper]``. Where ``upper == y`` it is exact.
         entry: The row was seen only because it exceeds ``entry``.
+        horizon: The row was seen only because it is at most ``horizon``. The truncated law then
+            has no ``mean`` or ``variance``.
+        cause: For `CompetingRisks`, as for `mdjax.fit`. Only ``log_prob`` reads it.
         validate_args: Whether to check the keywords and each value. By default, as NumPyro does.
 
     Examples:
@@ -54,7 +57,7 @@ class MatrixDistribution(dist.Distribution):
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
-    pytree_data_fields: tuple[str, ...] = ("model", "censored", "upper", "entry")
+    pytree_data_fields: tuple[str, ...] = ("model", *Bounds._fields)
     pytree_aux_fields = ("_leaf_axes", "_value_axes")
 
     def __init__(
@@ -64,14 +67,17 @@ class MatrixDistribution(dist.Distribution):
         censored: ArrayLike | None = None,
         upper: ArrayLike | None = None,
         entry: ArrayLike | None = None,
+        horizon: ArrayLike | None = None,
+        cause: Any = None,
         validate_args: bool | None = None,
     ) -> None:
         _check_density(model)
         support = model._support
         event_shape = () if support.variables is None else (support.variables,)
         self.model = model
-        given, check = Bounds(censored, upper, entry), _validates(validate_args)
-        self.censored, self.upper, self.entry = read_bounds(support, given, check)
+        given, check = Bounds(censored, upper, entry, horizon, cause), _validates(validate_args)
+        bounds = read_bounds(support, given, check)
+        self.censored, self.upper, self.entry, self.horizon, self.cause = bounds
         shapes = {
             name: x.shape[: x.ndim - len(event_shape)]
             for name, x in self._bounds._asdict().items()
@@ -131,7 +137,7 @@ class MatrixDistribution(dist.Distribution):
 
     @property
     def _bounds(self) -> Bounds:
-        return Bounds(self.censored, self.upper, self.entry)
+        return Bounds(self.censored, self.upper, self.entry, self.horizon, self.cause)
 
     @property
     def _leaf(self) -> Array:
@@ -145,7 +151,7 @@ class MatrixDistribution(dist.Distribution):
 
     def _unrounded(self, x: Any) -> Any:
         """All its digits, for a model in float64, unless it must match bounds that were rounded."""
-        plain = isinstance(x, np.ndarray) and self.upper is None and self.entry is None
+        plain = isinstance(x, np.ndarray) and all(b is None for b in self._bounds[1:4])
         return x.astype(float) if plain else as_float(x)
 
     def _apply(self, function: Callable[..., Array], x: Array, *options: Any) -> Array:
@@ -153,6 +159,8 @@ class MatrixDistribution(dist.Distribution):
         return methods.apply(function, parts, self._depth, x, self._value_axes, options)
 
     def _moment(self, name: str) -> Array:
+        if self.horizon is not None:
+            raise NotImplementedError(f"there is no {name} given a horizon; estimate it from draws")
         if self.entry is not None and self.event_shape:
             raise NotImplementedError(
                 f"a multivariate model has no {name} given an entry; estimate it from draws"

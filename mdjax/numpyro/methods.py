@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mdjax._arrays import compiled, replace
+from mdjax.functional import summaries
 from mdjax.linalg.events import Events
-from mdjax.numpyro.bounds import Bounds, log_given_entry, log_observed
+from mdjax.numpyro.bounds import Bounds, log_given_entry, log_in_window, log_observed
 from mdjax.numpyro.truncated import beyond_entry
 from mdjax.sampling.absorption_times import sample_law
 
@@ -29,12 +30,16 @@ def apply(
 
 
 def log_prob(model: Any, bounds: Bounds, y: Array) -> Array:
-    return log_observed(model._law(), model._support, bounds, y)
+    return log_observed(model, bounds, y)
 
 
 def cdf(model: Any, bounds: Bounds, y: Array) -> Array:
     law, support = model._law(), model._support
-    if bounds.entry is None:
+    if bounds.horizon is not None:
+        low = jnp.full_like(y, -jnp.inf) if bounds.entry is None else bounds.entry
+        events = Events(low, jnp.array(True), jnp.maximum(y, jnp.maximum(low, -1e30)))
+        logs = log_in_window(model, events, bounds._replace(cause=None))
+    elif bounds.entry is None:
         logs = law.log_below(y)
     else:
         events = Events(bounds.entry, jnp.array(True), jnp.maximum(y, bounds.entry))
@@ -45,15 +50,27 @@ def cdf(model: Any, bounds: Bounds, y: Array) -> Array:
 
 def icdf(model: Any, bounds: Bounds, q: Array) -> Array:
     shape = _shape(model, bounds, q.shape)
-    if bounds.entry is None:
+    if bounds.entry is None and bounds.horizon is None:
         return jnp.broadcast_to(model.quantile(q), shape)
-    levels = jnp.broadcast_to(jnp.log1p(-q), shape)
-    return beyond_entry(model._law(), model._support, bounds.entry, levels)
+    return _in_window(model, bounds, jnp.broadcast_to(jnp.log1p(-q), shape))
+
+
+def _in_window(model: Any, bounds: Bounds, levels: Array) -> Array:
+    """The values at which the log-survival of the truncated law has fallen to ``levels``."""
+    law, horizon = model._law(), bounds.horizon
+    entry = jnp.full_like(levels, -jnp.inf) if bounds.entry is None else bounds.entry
+    if horizon is None:
+        return beyond_entry(law, model._support, entry, levels)
+    if law.multivariate:
+        raise NotImplementedError("a multivariate model has no draws given a horizon")
+    inside = jnp.exp(law.log_events(Events(entry, jnp.array(True), horizon)) - law.log_above(entry))
+    levels = jnp.log1p(jnp.minimum(inside, 1) * jnp.expm1(levels))
+    return jnp.minimum(beyond_entry(law, model._support, entry, levels), horizon)
 
 
 def moment(model: Any, bounds: Bounds, like: Array, name: str) -> Array:
     if bounds.entry is not None:
-        both = model._mean_and_variance_beyond(bounds.entry)
+        both = summaries.mean_and_variance_beyond(model._law(), bounds.entry)
         value = both[name == "variance"]
     elif name == "variance" and model._support.variables is not None:
         value = jnp.diagonal(model.covariance(), 0, -2, -1)
@@ -67,13 +84,14 @@ def sample(model: Any, bounds: Bounds, key: Array, sample_shape: tuple[int, ...]
     law, own = model._law(), _shape(model, bounds, ())
     shape = sample_shape + (1,) * (key.ndim - len(sample_shape + own)) + own
     key = key.reshape(())
-    if bounds.entry is not None:
-        levels = -jax.random.exponential(key, shape)
-        draws = beyond_entry(law, model._support, bounds.entry, levels)
-        return draws.astype(int) if model._support.discrete else draws
+    if bounds.entry is not None or bounds.horizon is not None:
+        draws = _in_window(model, bounds, -jax.random.exponential(key, shape))
+        return draws.astype(int) if law.discrete and not law.endless else draws
     rows = own[:-1] if law.multivariate else own
     if rows != law.batch_shape:
         # Rows that differ only in their censoring need draws of their own, but no matrix.
+        if law.by_inversion:
+            return summaries.quantile(law, jax.random.uniform(key, shape))
         law = replace(law, alpha=jnp.broadcast_to(law.alpha, (*rows, law.alpha.shape[-1])))
     return sample_law(law, key, sample_shape).reshape(shape)
 

@@ -186,7 +186,8 @@ def _as_draw(prior: Any, value: Any) -> Any:
 def _matched(origin: Origin, model: Model) -> Arrays:
     """The parameters of a model, which must be one of those that the sites can reach."""
     given, wanted = free_parameters(model), origin.layout.parameters
-    shapes = [{k: (p.kind, p.value.shape) for k, p in found.items()} for found in (given, wanted)]
+    kinds = given, free_parameters(origin.layout.template)
+    shapes = [{k: (p.kind, p.value.shape) for k, p in found.items()} for found in kinds]
     if shapes[0] != shapes[1]:
         raise ValueError(
             f"the start for {origin.name!r} has the parameters {shapes[0]}, but its template has "
@@ -201,6 +202,11 @@ def _matched(origin: Origin, model: Model) -> Arrays:
     if origin.order is not None:
         values = in_order(origin.order, wanted, values)
     for key, p in wanted.items():
+        if p.kind == "positive" and (values[key] <= 0).any():
+            raise ValueError(
+                f"the start for {origin.name!r} has {key} = {values[key]}, but the prior keeps it "
+                "positive, as it is in the template; use the fit as the template"
+            )
         size = np.abs(values[key]).max(-1, keepdims=True) if isinstance(p, Rows) else None
         if size is not None and (extra := (p.value == 0) & (values[key] > 1e-6 * size)).any():
             row, column = np.argwhere(extra)[0]

@@ -173,7 +173,9 @@ def _record(name: str, layout: Layout, values: Values) -> None:
         for label, part in zip(p.columns, (np.s_[: p.split], np.s_[p.split :]), strict=True):
             if label and (p.free[:, part].any() or (label == key and p.kind != "start")):
                 column = label == "atom" or label.startswith("exit_vector")
-                numpyro.deterministic(f"{name}.{label}", value[..., p.split if column else part])
+                found = value[..., p.split if column else part]
+                single = p.kind == "shares" and p.value.shape == (1, 2) and p.split == 1
+                numpyro.deterministic(f"{name}.{label}", found[..., 0, 0] if single else found)
 
 
 def _read_scale(template: Any, scale: ArrayLike) -> Any:

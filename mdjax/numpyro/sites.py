@@ -13,7 +13,7 @@ from mdjax._arrays import as_float, compiled, is_traced, replace
 from mdjax.models.base.free_parameters import Fixed, free_parameters
 from mdjax.models.base.model import Model, check_model
 from mdjax.numpyro.constraints import safe_rates
-from mdjax.parameters.description import Numbers, Parameters, Rows, Values
+from mdjax.parameters.description import Numbers, Parameters, Rows, Values, keeping_signs
 
 # A fit often ends on the boundary, which is infinitely far away for a sampler.
 LEAST_SHARE = 1e-4
@@ -114,7 +114,7 @@ def lay_out(template: Any, fixed: Fixed, covariates: int | None) -> Layout:
             "template has no coefficients yet; pass covariates= to sample_model, or give it "
             "coefficients of the right shape"
         )
-    parameters = free_parameters(template, fixed)
+    parameters = keeping_signs(free_parameters(template, fixed))
     sites = (
         site
         for key, p in parameters.items()

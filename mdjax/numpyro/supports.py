@@ -20,7 +20,7 @@ class LowerEnds(constraints.Constraint):
         self.is_discrete = is_discrete
 
     def __call__(self, x: Any) -> Any:
-        inside = ((x >= self.lower) | (x == -np.inf)) & (x <= self.upper)
+        inside = ((x >= self.lower) | (x == -np.inf) | (x == 0)) & (x <= self.upper)
         return inside & (jnp.floor(x) == x) if self.is_discrete else inside
 
     def feasible_like(self, prototype: Any) -> Any:

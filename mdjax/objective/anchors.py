@@ -53,7 +53,8 @@ def anchored_space(
             ):
                 parameters = parameters | {name: replace(p, value=moved[name].value)}
         model = jax.device_get(with_values(model, {k: p.value for k, p in parameters.items()}))
-    if any(model._support.signed):
+    sized = any(isinstance(p, Numbers) and p.sized for p in parameters.values())
+    if sized or any(model._support.signed):
         # The unit of a location is the spread of the data, whatever that of the start is.
         typical = described(guessed(model, hosts.gather(quantiles(model, data, LANDMARKS))[0]))
         for name, p in parameters.items():
@@ -115,6 +116,8 @@ def _setting(parameters: Parameters, summary: Summary, traded: frozenset[int]) -
     for name, p in parameters.items():
         if isinstance(p, Rows):
             free |= {p.variable} if p.kind == "rates" and p.floating else set()
+            whole = p.kind == "shares" and (p.free | (p.value == 0) | (p.value == 1)).all()
+            free |= {name} if whole else set()
         elif p.moves:
             used = np.asarray(np.atleast_2d(p.free | (p.value != 0)).any(1))
             active |= {moved for moved, row in zip(p.moves, used, strict=True) if row}

@@ -74,7 +74,7 @@ class Space(eqx.Module):
     def counted(self) -> dict[str, Rows]:
         """The parameters that have an M-step in closed form."""
         items = self.parameters.items()
-        return {k: p for k, p in items if isinstance(p, Rows) and p.kind != "shares"}
+        return {k: p for k, p in items if isinstance(p, Rows) and p.counts}
 
     def values(self, x: Point) -> Values:
         """Each parameter's value, with rates still in units of the typical time."""
@@ -106,6 +106,8 @@ class Space(eqx.Module):
                 parts[name] = _directions(p, given.value * times.get(name, 1))
             elif p.kind in ("slopes", "logits"):
                 parts[name] = dot(given.value / p.unit, self.bases[name][1])
+            elif p.sized:
+                parts[name] = jnp.arcsinh(given.value / p.unit)
             else:
                 parts[name] = jnp.log(given.value) if p.kind == "positive" else given.value / p.unit
         return self.join(parts)
@@ -171,6 +173,8 @@ class Space(eqx.Module):
     def _numbers(self, name: str, p: Numbers, x: Array) -> Array:
         if name in self.bases:
             value = dot(x, self.bases[name][0]) * p.unit
+        elif p.sized:
+            value = jnp.sinh(x) * p.unit
         else:
             value = jnp.exp(x) if p.kind == "positive" else x * p.unit
         return jnp.where(p.free, value, p.value)
@@ -205,7 +209,7 @@ def _rows(p: Rows, x: Array) -> Array:
     size = jnp.exp(jnp.sum(jnp.where(p.diagonal, x, 0), 1, keepdims=True))
     if p.kind != "rates":
         # Rounding in a start of lower precision must not leave these rows off their sum.
-        exact = p.value if p.kind == "shares" else p.value / p.value.sum(1, keepdims=True)
+        exact = p.value / p.value.sum(1, keepdims=True) if p.counts else p.value
         return replace(p, value=exact).from_weights(squares)
     return p.from_weights(size * squares / jnp.where(total > 0, total, 1))
 

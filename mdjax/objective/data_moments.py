@@ -109,10 +109,13 @@ def summarise(
     if data.covariates is None:
         return summary
 
-    if data.offset is not None:
-        summary = summary._replace(offset=combine(product(weights, data.offset)) / weight)
-    center = combine(product(weights, data.covariates)) / weight
-    centred = (data.covariates - center) * xp.sqrt(weights / weight)[:, None]
+    x, offset, shares = data.every_design()
+    weights = (weights[:, None] * shares).ravel()
+    x = x.reshape(len(weights), x.shape[-1])
+    if offset is not None:
+        summary = summary._replace(offset=combine(product(weights, offset.ravel())) / weight)
+    center = combine(product(weights, x)) / weight
+    centred = (x - center) * xp.sqrt(weights / weight)[:, None]
     spread = xp.sqrt(combine((centred**2).sum(0)))
     # A column that is constant in these rows, as in a fold, still shows the rounding of its mean.
     spread = xp.where(spread > 1e-13 * xp.abs(center), spread, xp.maximum(xp.abs(center), 1))

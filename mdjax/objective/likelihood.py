@@ -1,6 +1,6 @@
 """The log-likelihood of observations under a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, Unpack
 
@@ -40,6 +40,9 @@ def log_likelihood(model: Model, y: ArrayLike, **rows: Unpack[RowKeywords]) -> F
         upper: The value lies in ``(y, upper]``. Where ``upper == y`` it is exact.
         entry: The row was seen only because it exceeds ``entry``.
         offset: A known term of a regression's score.
+        horizon: The row was seen only because it is at most ``horizon``.
+        cause: For `CompetingRisks`. Without it, the likelihood is that of the times alone.
+        subject: Joins rows into lives, as for `fit`. A batched model then has a member for each.
 
     Examples:
         >>> model = md.PH([1.0], [[-1.0]])
@@ -84,36 +87,45 @@ def row_terms(model: Model, data: Observations, unseen: Array | None = None) -> 
     Where ``unseen`` holds, the value is the same, but truncation enters the gradient as the
     expected counts of the rows that it hid. That is what an E-step needs.
     """
-    terms = model._log_terms(data.events, data.design)
+    if data.design is not None:
+        model = model._at(data.design)
+    if data.cause is None:
+        terms = model._log_terms(data.events, None)
+    else:
+        terms = model._log_causes(data.events, data.cause)
     if data.entry is None:
         return terms
-    seen = model._log_terms(Events(data.entry, jnp.ones(data.entry.shape, bool)), data.design)
-    seen = jnp.where(terms == -jnp.inf, 0, seen)
+    window = Events(data.entry, jnp.ones(data.entry.shape, bool), data.horizon)
+    seen = jnp.where(terms == -jnp.inf, 0, model._log_terms(window, None))
     if unseen is None:
         return terms - seen
     limit = np.log(jnp.finfo(seen.dtype).max) / 4
     odds = sum(
-        jnp.exp(jnp.minimum(model._log_terms(box, data.design) - lax.stop_gradient(seen), limit))
-        for box in _hidden(data.entry)
+        real * jnp.exp(jnp.minimum(model._log_terms(box, None) - lax.stop_gradient(seen), limit))
+        for box, real in _hidden(data.entry, data.horizon)
     )
     return terms + jnp.where(unseen, with_value(odds, -seen), -seen)
 
 
-def _hidden(entry: Array) -> list[Events]:
-    """Disjoint events that cover the hidden rows: variable ``j`` is the first not to pass."""
+def _hidden(entry: Array, horizon: Array | None) -> Iterator[tuple[Events, Any]]:
+    """Disjoint events that cover the hidden rows, and the rows for which each one counts.
+
+    Variable ``j`` is the first to lie outside its window: below it, or else above.
+    """
+    yes = jnp.ones(entry.shape, bool)
     if entry.ndim == 1:
-        return [Events(None, upper=entry)]
-    index = np.arange(entry.shape[1])
-    return [
-        Events(
-            jnp.where(index < j, entry, -jnp.inf),
-            jnp.ones(entry.shape, bool),
-            jnp.where(
-                index == j, jnp.where(entry > -jnp.inf, entry, -jnp.finfo(entry.dtype).max), jnp.inf
-            ),
-        )
-        for j in index
-    ]
+        yield Events(None, upper=entry), 1
+        if horizon is not None:
+            yield Events(horizon, yes), horizon < jnp.inf
+        return
+    index, lowest = np.arange(entry.shape[1]), -jnp.finfo(entry.dtype).max
+    for j in index:
+        low = jnp.where(index < j, entry, -jnp.inf)
+        high = jnp.where(index < j, jnp.inf if horizon is None else horizon, jnp.inf)
+        yield Events(low, yes, jnp.where(index == j, jnp.maximum(entry, lowest), high)), 1
+        if horizon is not None:
+            real = horizon[:, j] < jnp.inf
+            yield Events(jnp.where((index == j) & real[:, None], horizon, low), yes, high), real
 
 
 def weighted_sum(model: Model, data: Observations, unseen: Array | None = None) -> Array:
@@ -126,8 +138,10 @@ def chunk_rows(model: Model, data: Observations) -> int:
     sizes = phases(model)
     # One chain from one start has a single polynomial for each row, and others have vectors.
     plain = len(sizes) == 1 and not any(layer._sets_start for layer in model._layers())
+    plain &= data.horizon is None
     vectors = 0 if plain and data.upper is None else sum(sizes) * (1 + (data.upper is not None))
-    width = 18 + 12 * vectors
+    width = (18 + 12 * vectors) * (1 if data.cause is None else model._passes(1))
+    width += 0 if data.changes is None else 12 * data.changes.shape[1]
     return layout.chunk_rows(width * (1 + (data.entry is not None)))
 
 

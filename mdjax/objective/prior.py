@@ -8,6 +8,7 @@
 | matrix | the log rates of the phases, and the log shares of their ways out, less their means |
 | level | the mean log rate, under a transform whose own scale leaves the rates without a unit |
 | floor | the log chances of an atom and of a repeated step, which keeps every value possible |
+| shares | the logarithms of the chances in a single row, such as those of cure, less their mean |
 | shape | a shape parameter's distance from its usual value |
 """
 
@@ -49,6 +50,7 @@ RULES = {
     "start": Rule(1.5, None, False),
     "matrix": Rule(1.0, 10.0, False),
     "level": Rule(1.0, None, True),
+    "shares": Rule(1.5, None, False),
     "floor": Rule(2.5, None, False),
     "shape": Rule(1.5, None, True),
     "weights": Rule(1.0, None, False),
@@ -127,6 +129,9 @@ def _of_rows(name: str, p: Rows, value: Array) -> Iterator[tuple[str, Array]]:
         if p.split > 1:
             yield "start", _centred(_log(share[:-1], free[:-1]), free[:-1])
         yield "floor atom", _log(share[-1], free[-1])
+        return
+    if p.kind == "shares" and len(value) == 1:
+        yield f"shares {name}", _centred(_log(value, p.free), p.free)
         return
     stays = (np.eye(len(value), value.shape[1]) > 0) & (p.kind != "shares")
     ways = p.free & ~stays

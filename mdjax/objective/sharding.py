@@ -38,14 +38,26 @@ class Hosts:
 
     def alike(self, data: Observations) -> Observations:
         """The local rows, with every field that the rows of any host need."""
-        fields = data.censored, data.upper, data.entry
-        censored, upper, entry = self.sum([field is not None for field in fields]) > 0
+        fields = data.censored, data.upper, data.entry, data.horizon
+        censored, upper, entry, horizon = self.sum([field is not None for field in fields]) > 0
         if censored and data.censored is None:
             data = data._replace(censored=np.zeros(data.y.shape, bool))
         if upper and data.upper is None:
             data = data._replace(upper=np.where(data.censored, np.inf, data.y))
         if entry and data.entry is None:
             data = data._replace(entry=np.full(data.y.shape, -np.inf))
+        if horizon and data.horizon is None:
+            data = data._replace(horizon=np.full(data.y.shape, np.inf))
+        own = 0 if data.changes is None else data.changes.shape[1]
+        if (most := int(self.gather(own).max())) > own:
+            x, offset, _ = data.every_design()
+            index, changes = (
+                np.minimum(np.arange(1, most + 1), own),
+                np.full((len(x), most), np.inf),
+            )
+            changes[:, :own] = data.changes if own else 0
+            later = None if offset is None else offset[:, index]
+            data = data._replace(changes=changes, later_covariates=x[:, index], later_offset=later)
         return data
 
     def pool(self, data: Observations) -> Observations:

@@ -12,6 +12,7 @@ from mdjax.models.base.free_parameters import Fixed, described, free_parameters
 from mdjax.models.base.model import Model, settled
 from mdjax.objective.coordinates import Point, Space, to_precision
 from mdjax.objective.sharding import Hosts
+from mdjax.parameters.causes import labels_of
 from mdjax.parameters.description import Parameters, Rows, Values
 
 
@@ -35,15 +36,21 @@ def check_informative(model: Model, data: Observations, hosts: Hosts) -> list[st
             "true where the event was not seen"
         )
     zero &= not model._support.from_zero
+    labels = labels_of(model._support.causes or 0)
+    unseen = [x for k, x in enumerate(labels) if not hosts.sum((data.cause == k).any())]
     constant = (y == hosts.gather(np.where(zero, -np.inf, y).max(0)).max(0)) | zero
-    return [
-        f"{name} has only one distinct value, which cannot determine the model: the fit is "
-        "finite, but it only piles its mass on that value"
-        for name in everywhere(constant & ~censored)
-    ] + [
-        f"every value of {name} is left-censored, so the fit only pushes its mass below them"
-        for name in everywhere(y == -np.inf)
-    ]
+    return (
+        [
+            f"{name} has only one distinct value, which cannot determine the model: the fit is "
+            "finite, but it only piles its mass on that value"
+            for name in everywhere(constant & ~censored)
+        ]
+        + [
+            f"every value of {name} is left-censored, so the fit only pushes its mass below them"
+            for name in everywhere(y == -np.inf)
+        ]
+        + [f"no event has the cause {label!r}, so its share goes to zero" for label in unseen]
+    )
 
 
 def describe(

@@ -27,11 +27,14 @@ class Rows(eqx.Module):
         value: The entries. A block of rates has its negative diagonal in place.
         kind: ``"start"`` for the law of the first phase with the atom last, ``"rates"`` or
             ``"steps"`` for a chain in continuous or discrete time, and ``"shares"`` for rows of
-            fixed sum that count no events, which EM therefore moves by gradient steps.
+            fixed sum.
         columns: The user's names for the columns before and from the split.
         split: The column at which the exits, or the atom, begin.
         variable: Which entry of the model's ``_typical_time`` sets the time scale of a chain.
         ties: For each entry in row order, the index of the entry that it must equal.
+        counts: An entry times the slope in it is a number of events. Where it is not, EM moves
+            the rows by gradient steps.
+        returns: The columns from the split are phases too, in which the chain goes on.
         free: The entries that may move. Set by `restricted`.
         closed: The rows whose sum is fixed. Set by `restricted`.
     """
@@ -42,6 +45,8 @@ class Rows(eqx.Module):
     split: int = eqx.field(static=True)
     variable: int = eqx.field(static=True, default=0)
     ties: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    counts: bool = eqx.field(static=True, default=True)
+    returns: bool = eqx.field(static=True, default=False)
     free: Bool[Array, "rows columns"] = None  # type: ignore[assignment]
     closed: Bool[Array, "rows 1"] = None  # type: ignore[assignment]
 
@@ -140,6 +145,9 @@ class Numbers(eqx.Module):
         trade: Set if they help to undo a change in the scale of a chain.
         usual: The value that a prior draws a shape parameter towards.
         moves: What each row of slopes acts on.
+        tilts: For slopes that are logits, the name of the shares that they move.
+        sized: A real parameter whose size is a scale. Covariates multiply it, and a fit moves it
+            as a logarithm wherever it is far from zero.
     """
 
     value: Array
@@ -150,6 +158,8 @@ class Numbers(eqx.Module):
     trade: Trade | None = eqx.field(static=True, default=None)
     usual: float | None = eqx.field(static=True, default=None)
     moves: tuple[str, ...] = eqx.field(static=True, default=())
+    tilts: str | None = eqx.field(static=True, default=None)
+    sized: bool = eqx.field(static=True, default=False)
 
     def restricted(self, held: np.ndarray | None = None) -> Self:
         return replace(self, free=np.ones(self.value.shape, bool) if held is None else ~held)
@@ -178,6 +188,16 @@ class Setting(NamedTuple):
     free: frozenset[str | int]
     active: frozenset[str]
     traded: frozenset[int]
+
+
+def keeping_signs(parameters: Parameters) -> Parameters:
+    """Concrete parameters, of which each that is sized and starts positive stays positive."""
+    return {
+        name: replace(p, kind="positive", sized=False)
+        if isinstance(p, Numbers) and p.sized and (np.asarray(p.value) > 0).all()
+        else p
+        for name, p in parameters.items()
+    }
 
 
 def arguments_of(cls: type) -> dict[str, bool]:
@@ -217,6 +237,7 @@ def leaf_parameters(prefix: str, module: PyTree, variable: int | None = None) ->
                 opaque=not known,
                 trade=trades.get(name),
                 usual=usual.get(name),
+                sized=known and name in module._sized,
             )
     return found
 

@@ -43,8 +43,8 @@ def density(
         at: Up to ten rows of covariates, as for `FitResult.predict`. Each gets a curve, and the
             data are not drawn. If the fit had ``offset=``, pass theirs too.
         band: Shade the pointwise 95% `FitResult.interval` of each curve, or that of this level.
-        **observations: With ``y``, the keywords of `fit` that describe rows: ``data``,
-            ``covariates``, ``weights``, ``censored``, ``upper``, ``entry`` and ``context``.
+        **observations: With ``y``, the keywords of `fit` that describe rows, ``data`` and
+            ``context``.
 
     Returns:
         The axes.

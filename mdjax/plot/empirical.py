@@ -47,7 +47,12 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    lower: np.ndarray, upper: np.ndarray, entry: np.ndarray, weights: np.ndarray, floor: float
+    lower: np.ndarray,
+    upper: np.ndarray,
+    entry: np.ndarray,
+    weights: np.ndarray,
+    floor: float,
+    horizon: np.ndarray | None = None,
 ) -> Estimate:
     """Turnbull's estimator with left truncation, which is Kaplan and Meier's without intervals.
 
@@ -59,6 +64,7 @@ def estimate(
         entry: Each row was seen only because it exceeds this.
         weights: Positive frequencies.
         floor: The least possible value.
+        horizon: Each row was also seen only because it is at most this.
     """
     exact, endless = lower == upper, upper == np.inf
     if endless.all():
@@ -92,9 +98,13 @@ def estimate(
     )
     others = onward(leaving)[1:]
     spread = ~endless & ~single
+    spans = start, stop
     start, stop, shared = start[spread], stop[spread], weights[spread]
     survival = np.linspace(1, 0, cells + 2)[:-1]
-    for _ in range(_MOST_STEPS):
+    if horizon is not None:
+        beyond = np.searchsorted(values[ends // 2], horizon, "right")
+        survival = _in_windows(spans, (np.searchsorted(lefts, entered), beyond), weights, cells)
+    for _ in range(_MOST_STEPS * (horizon is None)):
         share = shared / np.maximum(survival[start] - survival[stop], 1e-100)
         covering = (total(start, share) - total(stop, share)).cumsum()
         events = np.maximum(known + covering * -np.diff(survival, append=0), 0)[:cells]
@@ -116,5 +126,43 @@ def estimate(
         survival[1:][seen],
         values[np.isfinite(values)][-1],
         max(weights.sum(), len(weights)),
-        name if (exact | endless).all() else "Turnbull",
+        name if (exact | endless).all() and horizon is None else "Turnbull",
     )
+
+
+def aalen_johansen(
+    y: np.ndarray, cause: np.ndarray, entry: np.ndarray, weights: np.ndarray, causes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times of the events, and the cumulative incidence of each cause there."""
+    seen = cause >= 0
+    times, place = np.unique(y[seen], return_inverse=True)
+    events = np.zeros((len(times), causes))
+    np.add.at(events, (place, cause[seen].astype(int)), weights[seen])
+
+    def from_on(x: np.ndarray) -> np.ndarray:
+        order = np.argsort(x)
+        return np.append(weights[order][::-1].cumsum()[::-1], 0)[np.searchsorted(x[order], times)]
+
+    hazards = events / np.maximum(from_on(y) - from_on(entry), events.sum(1))[:, None]
+    before = np.append(1, np.cumprod(1 - hazards.sum(1))[:-1])
+    return times, np.cumsum(before[:, None] * hazards, 0)
+
+
+def _in_windows(seen: tuple, windows: tuple, weights: np.ndarray, cells: int) -> np.ndarray:
+    """The mass from each cell on, for rows truncated on both sides (Efron and Petrosian 1999).
+
+    Both ``seen`` and ``windows`` give each row's first cell, and the one after its last.
+    """
+    survival = np.linspace(1, 0, cells + 1)
+
+    def pull(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        share = weights / np.maximum(survival[start] - survival[stop], 1e-100)
+        changes = np.bincount(start, share, cells + 1) - np.bincount(stop, share, cells + 1)
+        return changes.cumsum()[:-1]
+
+    for _ in range(_MOST_STEPS):
+        mass = -np.diff(survival) * np.maximum(pull(*seen), 0) / np.maximum(pull(*windows), 1e-100)
+        previous, survival = survival, np.append((mass / mass.sum())[::-1].cumsum()[::-1], 0)
+        if np.abs(survival - previous).max() < _TOLERANCE:
+            break
+    return survival

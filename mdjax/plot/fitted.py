@@ -24,7 +24,8 @@ class Fitted:
     """The law of one variable, for each member of a batch.
 
     Under regression it is the mixture of the rows' laws. Under truncation it is conditional on
-    exceeding ``entry``, the least point of entry, as the Kaplan-Meier estimate is.
+    exceeding ``entry``, the least point of entry, as the Kaplan-Meier estimate is, and on lying
+    within ``horizon``, the greatest of those.
     """
 
     def __init__(self, model: Any, margin: int, data: Observations | None) -> None:
@@ -34,6 +35,8 @@ class Fitted:
         self._design: Design | None = None
         self._entries = np.full((1, variables), -np.inf)
         self._log_weights, self.entry = np.zeros((1, 1)), -np.inf
+        self._horizons: np.ndarray | None = None
+        self.horizon = np.inf
         if data is not None and (data.covariates is not None or data.entry is not None):
             self._choose_rows(data, margin)
         self._alone = not (model._support.regression or isinstance(model, Distribution))
@@ -42,8 +45,12 @@ class Fitted:
         self._log_shares = self._log_weights
         with jax.enable_x64(True):
             self._model = self._part(to_precision(model))
-            if (self._entries > -np.inf).any():
+            if self._truncated:
                 self._log_weights = np.asarray(self._with_hidden(self._model))
+
+    @property
+    def _truncated(self) -> bool:
+        return self._horizons is not None or bool((self._entries > -np.inf).any())
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
         """Of shape ``(len(y), members)``; the log-mass at a count or an atom."""
@@ -55,7 +62,7 @@ class Fitted:
     def log_curve(self, model: Any, y: np.ndarray, beyond: bool) -> Any:
         """The log-density or log-survival of another model of the same rows, under JAX."""
         model = self._part(model)
-        weights = self._with_hidden(model) if (self._entries > -np.inf).any() else self._log_shares
+        weights = self._with_hidden(model) if self._truncated else self._log_shares
         return jax.nn.logsumexp(self._terms(model, y[:, None], beyond) + weights, 1)
 
     def atom(self) -> float:
@@ -64,6 +71,10 @@ class Fitted:
             return 0.0
         mass = float(-np.expm1(self.log_survival(np.zeros(1))).mean())
         return mass if mass > 1e-12 else 0.0
+
+    def never(self) -> float:
+        """The mass at infinity, averaged over a batch."""
+        return float(np.exp(self.log_survival(np.array([np.inf]))).mean())
 
     def value(self, survival: np.ndarray) -> np.ndarray:
         """The least value with no more than this mass above it, to the accuracy of a picture.
@@ -105,29 +116,36 @@ class Fitted:
         y = data.y.reshape(len(data.y), -1)
         entries = np.full(y.shape, -np.inf) if data.entry is None else data.entry.reshape(y.shape)
         self.entry = float(entries[:, margin].min())
+        horizons = None if data.horizon is None else data.horizon.reshape(y.shape)
+        self.horizon = np.inf if horizons is None else float(horizons[:, margin].max())
         if data.covariates is None and y.shape[1] == 1:
             self._entries = np.array([[self.entry]])
+            self._horizons = None if horizons is None else np.array([[self.horizon]])
             return
-        table = np.column_stack([entries, *jax.tree.leaves(data.design)])
-        weights = data.weights
+        rows = entries, horizons, data.design
+        table = np.column_stack([x.reshape(len(y), x[0].size) for x in jax.tree.leaves(rows)])
+        index, weights = np.arange(len(y)), data.weights
         if len(np.unique(table, axis=0)) > _MOST_ROWS:
             order = np.argsort(y[:, margin], kind="stable")
-            table = table[order[evenly(weights[order], _MOST_ROWS)]]
-            weights = np.ones(_MOST_ROWS)
-        table, row = np.unique(table, axis=0, return_inverse=True)
+            index, weights = order[evenly(weights[order], _MOST_ROWS)], np.ones(_MOST_ROWS)
+        _, first, row = np.unique(table[index], axis=0, return_index=True, return_inverse=True)
         self._log_weights = np.log(np.bincount(row.ravel(), weights) / weights.sum())[:, None]
-        self._entries = table[:, : y.shape[1]]
-        if data.covariates is not None:
-            x = table[:, y.shape[1] :][:, : data.covariates.shape[1]]
-            self._design = Design(x, None if data.offset is None else table[:, -1])
+        self._entries, self._horizons, self._design = jax.tree.map(lambda x: x[index[first]], rows)
+
+    def incidence(self, model: Any, y: np.ndarray) -> Any:
+        """That of each cause, by point, member and cause, given no event before ``entry``."""
+        weights = self._with_hidden(model) if self._truncated else self._log_shares
+        found = _incidence(model, np.append(y, self.entry), self._design, len(weights))
+        return jnp.sum((found[:-1] - found[-1]) * jnp.exp(weights)[..., None], 1)
 
     def _part(self, model: Any) -> Any:
         return model.marginal(self._variable) if self._alone else model
 
     def _with_hidden(self, model: Any) -> Any:
         """The log weights where a row stands for all those like it that truncation hid."""
-        points = np.stack([self._entries[:, self._margin], np.full(len(self._entries), self.entry)])
-        own, least = self._terms(model, points, True)
+        points = self._entries[:, self._margin], np.full(len(self._entries), self.entry)
+        own = self._terms(model, points[0][None], True, own_horizon=True)[0]
+        least = self._terms(model, points[1][None], True)[0]
         weights = self._log_shares - own
         return weights - jax.nn.logsumexp(least + weights, 0)
 
@@ -140,7 +158,7 @@ class Fitted:
             found.append(np.logaddexp.reduce(terms + self._log_weights, 1))
         return np.concatenate(found)
 
-    def _terms(self, model: Any, y: np.ndarray, beyond: bool) -> Any:
+    def _terms(self, model: Any, y: np.ndarray, beyond: bool, own_horizon: bool = False) -> Any:
         """The log-density or log-survival by point, row and member, with the rest past entry."""
         rows, variables = self._entries.shape
         own = np.arange(variables) == self._margin
@@ -148,12 +166,26 @@ class Fitted:
         shape = (len(y), rows, *[1] * len(self.batch_shape))
         y = y.reshape(shape if model._support.variables is None else (*shape, variables))
         censored = np.broadcast_to(beyond | ~own, y.shape)
-        return _terms(model, y, censored, self._design, (len(y), rows, *self.batch_shape))
+        upper = None
+        if self._horizons is not None:
+            upper = np.where(own & (not own_horizon), self.horizon, self._horizons)
+            upper = np.maximum(upper.reshape(y.shape[1:]), y)
+        events = Events(y, censored, upper)  # type: ignore[arg-type]
+        return _terms(model, events, self._design, (len(y), rows, *self.batch_shape))
 
 
 @compiled
-def _terms(model: Any, y: Any, censored: Any, design: Any, shape: tuple[int, ...]) -> Any:
-    terms = model._log_terms(Events(y, censored), design)
+def _incidence(model: Any, y: Any, design: Any, rows: int) -> Any:
+    laws = model._at(design)
+    found = laws.incidence(y.reshape(-1, 1, *(1,) * len(model._batch_shape)))
+    return jnp.broadcast_to(found, (len(y), rows, *found.shape[2:])).reshape(
+        len(y), rows, -1, found.shape[-1]
+    )
+
+
+@compiled
+def _terms(model: Any, events: Events, design: Any, shape: tuple[int, ...]) -> Any:
+    terms = model._log_terms(events, design)
     return jnp.broadcast_to(terms, shape).reshape(*shape[:2], -1)
 
 

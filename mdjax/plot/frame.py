@@ -58,8 +58,10 @@ class Frame:
     @property
     def condition(self) -> str:
         """The part of a label that tells of truncation."""
-        entry = self.fitted.entry
-        return "" if entry == -np.inf else f", given {self.about.name} > {entry:.4g}"
+        entry, horizon, name = self.fitted.entry, self.fitted.horizon, self.about.name
+        bounds = [f"{name} > {entry:.4g}"] * (entry > -np.inf)
+        bounds += [f"{name} ≤ {horizon:.4g}"] * (horizon < np.inf)
+        return ", given " * bool(bounds) + " and ".join(bounds)
 
     def grid(self) -> np.ndarray:
         """Where to evaluate a curve, leaving out any atom of a continuous law."""
@@ -150,7 +152,8 @@ class Frame:
         """The least, the median and the greatest value worth showing, apart from an atom."""
         seen, signed = self.seen, self.fitted.signed
         if seen is None or not (signed or seen.upper[-1] > 0):
-            levels = np.array([0.999, 0.5, 0.001]) * (1 - self.fitted.atom())
+            never = self.fitted.never()
+            levels = never + np.array([0.999, 0.5, 0.001]) * (1 - self.fitted.atom() - never)
             least, middle, most = self.fitted.value(levels)
             return least, middle, most
         rest = 1 if signed else seen.above(np.zeros(1))[0]

@@ -51,7 +51,8 @@ class Subject(NamedTuple):
         y, support = column(data.y, None), self.model._support
         upper = np.where(column(data.censored, False), column(data.upper, np.inf), y)
         floor = -np.inf if support.signed[self.margin] else 0
-        found = estimate(y, upper, column(data.entry, -np.inf), data.weights, floor)
+        horizon = None if data.horizon is None else column(data.horizon, None)
+        found = estimate(y, upper, column(data.entry, -np.inf), data.weights, floor, horizon)
         if self.known and not support.discrete:
             # A quadrature point stands for the stretch around it.
             middle = (found.upper[:-1] + found.upper[1:]) / 2
@@ -124,5 +125,5 @@ def _in_order(data: Observations, names: Any, fitted: Any) -> tuple[Observations
     if list(names) == list(fitted) or sorted(names) != sorted(set(fitted)):
         return data, names
     order = [names.index(name) for name in fitted]
-    shaped = {key: getattr(data, key) for key in ("y", "censored", "upper", "entry")}
+    shaped = {key: getattr(data, key) for key in ("y", "censored", "upper", "entry", "horizon")}
     return data._replace(**{k: x[:, order] for k, x in shaped.items() if x is not None}), fitted

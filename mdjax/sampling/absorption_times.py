@@ -10,8 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from mdjax._arrays import compiled, dot, is_traced
-from mdjax.functional import average
-from mdjax.functional.average import AveragedLaw
+from mdjax.functional import summaries
 from mdjax.functional.law import Law
 from mdjax.functional.quantiles import at_fixed_level, from_clock
 from mdjax.linalg.chain import Chain, join, occupation
@@ -26,7 +25,7 @@ def sample_law(law: Law, key: Any, shape: Any = ()) -> Array:
     Only continuous univariate draws carry a derivative.
     """
     draws = _sample_law(law, as_key(key), _check_shape(shape))
-    return _as_counts(draws) if law.discrete else draws
+    return _as_counts(draws) if law.discrete and not law.endless else draws
 
 
 def sample_rewards(
@@ -57,9 +56,9 @@ def _as_counts(draws: Array) -> Array:
 
 @compiled
 def _sample_law(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
-    if isinstance(law, AveragedLaw):
-        # The quantile at a uniform level has the right derivative in the weights too.
-        return average.quantile(law, jax.random.uniform(key, shape + law.batch_shape))
+    if law.by_inversion:
+        # The quantile at a uniform level has the right derivative in every parameter.
+        return summaries.quantile(law, jax.random.uniform(key, shape + law.batch_shape))
     fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, law)
     keys = jax.random.split(key, 1 + len(law.chains))
     phase = first_phase(keys[0], fixed.alpha, fixed.atom, shape + law.batch_shape)

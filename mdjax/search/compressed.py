@@ -46,6 +46,7 @@ def compression(problem: Problem, data: Observations, options: Options) -> Compr
         options.method, np.inf
     )
     exact = not options.compress or options.tol == 0 or options.batch_size is not None
+    exact |= support.ordered or data.changes is not None
     if exact or len(data.y) <= least or support.discrete or support.variables is not None:
         return None
     size = 0 if options.brief and len(data.y) <= _MANY else _POINTS

@@ -79,6 +79,7 @@ class _Phases:
         self.used = self.size if new is None else new + 1
         first = sketch.chains[0] in self.chains
         self.starts, self.gates = (sketch.starts, sketch.gates) if first else ([], [])
+        self.shares = [k for k in sketch.shares if len(sketch.parts[k]) == self.size]
         self.use = sum((visits[k] + 1e-9) / (visits[k] + 1e-9).sum() for k in self.chains)
 
     def redraw(self) -> None:
@@ -94,7 +95,7 @@ class _Phases:
                 part[:, k] = np.hypot(part[:, k], 0.3 * rng.random(self.size))
                 sketch.set_speeds(name, speeds)
             self._share_start(k, int(rng.integers(self.used)))
-            for name in sketch.shares:
+            for name in self.shares:
                 sketch.parts[name][k] = sketch.draw(name, 0.5)[k]
 
     def split(self) -> None:
@@ -151,7 +152,7 @@ class _Phases:
             noise = self.rng.normal(size=logits.shape[1]) * self.rng.choice([0.3, 1.5])
             logits[k] = logits[like] + noise
             sketch.set_logits(name, logits)
-        for name in sketch.shares:
+        for name in self.shares:
             sketch.parts[name][k] = sketch.parts[name][like]
 
     def _renumber(self, old: int, new: int) -> None:
@@ -171,5 +172,5 @@ class _Phases:
             sketch.parts[name][0, :p] = sketch.parts[name][0, order]
         for name in self.gates:
             sketch.set_logits(name, sketch.logits(name)[order])
-        for name in sketch.shares:
+        for name in self.shares:
             sketch.parts[name][:] = sketch.parts[name][order]

@@ -23,7 +23,7 @@ from mdjax.storage.models import Reader, Writer
 from mdjax.storage.results import read_result, write_result
 from mdjax.storage.values import InvalidError, Node
 
-FORMAT, VERSION = "mdjax", 2
+FORMAT, VERSION = "mdjax", 3
 
 
 def save(model_or_result: Model | FitResult, path: str | os.PathLike[str]) -> None:

@@ -49,7 +49,7 @@ class Writer:
 
     def part(self, part: Any) -> Any:
         """A model, or any of its arguments."""
-        if part is None or isinstance(part, str):
+        if part is None or type(part) is int or isinstance(part, str):
             return part
         if isinstance(part, tuple):
             return [self.part(each) for each in part]
@@ -79,7 +79,7 @@ class Reader:
         return self._part(node)
 
     def _part(self, node: Node) -> Any:
-        if node.value is None or isinstance(node.value, str):
+        if node.value is None or type(node.value) in (str, int):
             return node.value
         if isinstance(node.value, list):
             return tuple(map(self._part, node.entries()))

@@ -10,6 +10,7 @@ import numpy as np
 from mdjax.data import Encoding, Observations
 from mdjax.inference.result import FitResult
 from mdjax.objective.prior import Prior
+from mdjax.parameters.causes import labels_of
 from mdjax.storage.values import Node, write_array, write_number
 
 _PLAIN: dict[str, type] = {
@@ -142,7 +143,29 @@ def _read_data(node: Node, model: Any) -> Observations:
         if not support.offset:
             raise node.field("offset").invalid("is given, but the model takes none")
         offset = column(node.field("offset"), y.shape[:1], finite=True)
-    return Observations(y, censored, upper, entry, weights, covariates, offset)
+
+    def added(name: str, shape: Any, finite: bool = False) -> np.ndarray | None:
+        """A field that files before format 3 do not have."""
+        return None if node.value.get(name) is None else column(node.field(name), shape, finite)
+
+    horizon, cause = added("horizon", y.shape), added("cause", y.shape[:1])
+    if horizon is not None and (entry is None or (horizon < y).any()):
+        raise node.field("horizon").invalid("lies below y, or comes without entry")
+    count = len(labels_of(support.causes or 0))
+    if (cause is None) != (count == 0) or not np.isin(
+        -1 if cause is None else cause, range(-1, count)
+    ).all():
+        raise node.invalid("holds causes that are not those of the model")
+    later: Any = ()
+    if node.value.get("changes") is not None:
+        if covariates is None or not support.clocked:
+            raise node.field("changes").invalid("is given, but the model follows none")
+        shape = len(y), node.field("changes").field("shape").entries(2)[1].natural()
+        x = column(node.field("later_covariates"), (*shape, covariates.shape[1]), finite=True)
+        known = None if offset is None else column(node.field("later_offset"), shape, finite=True)
+        later = added("changes", shape), x, known
+    fields = y, censored, upper, entry, weights, covariates, offset, horizon, cause
+    return Observations(*fields, *later)
 
 
 def _read_encoding(node: Node, data: Observations, context: Mapping[str, Any] | None) -> Encoding:
@@ -154,6 +177,8 @@ def _read_encoding(node: Node, data: Observations, context: Mapping[str, Any] | 
     needed = data.y[0].size, 0 if data.covariates is None else data.covariates.shape[1]
     if found != needed:
         raise node.invalid(f"names {found} responses and covariates, but the data have {needed}")
+    if encoding.subjects is not None and len(np.unique(encoding.subjects)) != len(data.y):
+        raise node.invalid("and the data disagree on the number of subjects")
     in_formula = encoding.recipe is not None and bool(encoding.recipe.offsets)
     if (in_formula or "offset" in (encoding.keywords or {})) != (data.offset is not None):
         raise node.invalid("and the data disagree on whether there is an offset")

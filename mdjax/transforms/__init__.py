@@ -3,7 +3,8 @@
 from mdjax._arrays import made_public as _made_public
 from mdjax.transforms.base import Transform
 from mdjax.transforms.generalized_gamma import GeneralizedGamma
-from mdjax.transforms.standard import GEV, Gompertz, Loglogistic, Lognormal, Pareto, Weibull
+from mdjax.transforms.gompertz import Gompertz
+from mdjax.transforms.standard import GEV, Loglogistic, Lognormal, Pareto, Weibull
 
 __all__ = [
     "GEV",

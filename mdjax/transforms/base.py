@@ -44,6 +44,8 @@ class Transform(eqx.Module):
     _anchor: ClassVar[str | None] = None
     # What `_stretched` changes, with "S" for the rates. Nothing, if the family has no scale.
     _scale_parameters: ClassVar[tuple[str, ...]] = ()
+    # Parameters of either sign whose size is a scale: see `Numbers.sized`.
+    _sized: ClassVar[tuple[str, ...]] = ()
     # For real parameters that have no unit, the value that a prior draws them towards.
     _usual: ClassVar[dict[str, float]] = {}
 
@@ -144,6 +146,14 @@ class Transform(eqx.Module):
         quickens = (jnp.abs(rate) > 1.001 * jnp.abs(earlier)) & (jnp.abs(rate) * last > 1)
         return first, last, (logs[1] - logs[0]) / np.log(16), rate, quickens
 
+    def _last_time(self) -> Array | None:
+        """The time at ``y = inf``, if that can be finite."""
+        return None
+
+    def _kinks(self) -> Array | None:
+        """The times at which the map is not smooth, in rising order on a last axis."""
+        return None
+
     def _centred(self) -> Self:
         """The transform less any shift of ``y``, which a variance would lose digits to."""
         return self
@@ -191,3 +201,13 @@ def log_value(transform: Transform | None, log_time: Array) -> tuple[Array, Arra
 def growth(transform: Transform | None) -> tuple[ArrayLike, ArrayLike]:
     """`Transform._growth`, where ``None`` is the identity."""
     return (1.0, 0.0) if transform is None else transform._growth()
+
+
+def last_time(transform: Transform | None) -> Array | None:
+    """`Transform._last_time`, where ``None`` is the identity."""
+    return None if transform is None else transform._last_time()
+
+
+def kinks(transform: Transform | None) -> Array | None:
+    """`Transform._kinks`, where ``None`` is the identity."""
+    return None if transform is None else transform._kinks()

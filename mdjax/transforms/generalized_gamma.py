@@ -8,10 +8,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from mdjax._arrays import as_float, replace
+from mdjax.transforms.arguments import Rng, between, parameter, weibull_shape
 from mdjax.transforms.base import Transform
 from mdjax.transforms.elementary import safe_exp, steady_log
 from mdjax.transforms.log_gamma import Logs, invert, log_hazards, log_peak
-from mdjax.transforms.standard import Loglogistic, Rng, _between, _parameter, _shape
+from mdjax.transforms.standard import Loglogistic
 
 
 class GeneralizedGamma(Transform):
@@ -37,9 +38,9 @@ class GeneralizedGamma(Transform):
     _usual: ClassVar = {"q": 0.3}
 
     def __init__(self, scale: ArrayLike = 1.0, sigma: ArrayLike = 1.0, q: ArrayLike = 0.0) -> None:
-        self.scale = _parameter("scale", scale)
-        self.sigma = _parameter("sigma", sigma)
-        self.q = _parameter("q", q, positive=False)
+        self.scale = parameter("scale", scale)
+        self.sigma = parameter("sigma", sigma)
+        self.q = parameter("q", q, positive=False)
 
     def _logs(self, y: Array) -> tuple[Logs, Array]:
         """`log_hazards` and ``log(y / scale)``, with a stand-in at the ends of the support."""
@@ -86,10 +87,10 @@ class GeneralizedGamma(Transform):
         return replace(self, scale=self.scale * jnp.exp(log_factor)), 0.0
 
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
-        sigma = 1.1 / _shape(quantiles) * _between(rng, 0.5, 2)
+        sigma = 1.1 / weibull_shape(quantiles) * between(rng, 0.5, 2)
         least, low, _, high, most = np.log(np.maximum(quantiles / quantiles[2], 1e-300)) / sigma
         # The skew of the logarithms tells q. No value may lie deep in the short tail.
-        q = -4.5 * (high + low) / max(high - low, 1e-9) + np.log(_between(rng, 0.5, 2))
+        q = -4.5 * (high + low) / max(high - low, 1e-9) + np.log(between(rng, 0.5, 2))
         q = np.clip(q, -3 / max(-least, 2), 3 / max(most, 2))
         return replace(self, scale=quantiles[2] * np.exp(sigma * q / 3), sigma=sigma, q=q)
 

@@ -1,4 +1,4 @@
-"""The six standard transforms."""
+"""The standard transforms that have a short formula."""
 
 from typing import Any, ClassVar, Self
 
@@ -8,26 +8,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from mdjax._arrays import (
-    ENABLE_X64,
     as_float,
-    entry,
-    has_x64,
     is_traced,
-    numbers,
     replace,
     safe_log,
 )
+from mdjax.transforms.arguments import Rng, between, or_else, parameter, weibull_shape
 from mdjax.transforms.base import Transform
 from mdjax.transforms.elementary import (
     log_expm1_exp,
     log_power,
-    log_softplus,
-    overflows,
     power,
     safe_exp,
 )
-
-Rng = np.random.Generator | None
 
 
 class Pareto(Transform):
@@ -43,7 +36,7 @@ class Pareto(Transform):
     _scale_parameters = ("beta",)
 
     def __init__(self, beta: ArrayLike = 1.0) -> None:
-        self.beta = _parameter("beta", beta)
+        self.beta = parameter("beta", beta)
 
     def to_time(self, y: Any) -> Array:
         return jnp.log1p(y / self.beta)
@@ -64,7 +57,7 @@ class Pareto(Transform):
         return replace(self, beta=self.beta * jnp.exp(log_factor)), 0.0
 
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
-        return replace(self, beta=quantiles[2] * _between(rng, 0.1, 10))
+        return replace(self, beta=quantiles[2] * between(rng, 0.1, 10))
 
 
 class Weibull(Transform):
@@ -87,27 +80,29 @@ class Weibull(Transform):
     _scale_parameters = ("S",)
 
     def __init__(self, beta: ArrayLike = 1.0, *, scale: ArrayLike | None = None) -> None:
-        self.beta = _parameter("beta", beta)
-        self.scale = None if scale is None else _parameter("scale", scale)
+        self.beta = parameter("beta", beta)
+        self.scale = None if scale is None else parameter("scale", scale)
 
     def to_time(self, y: Any) -> Array:
-        return power(y / _or(self.scale, 1), self.beta)
+        return power(y / or_else(self.scale, 1), self.beta)
 
     def log_intensity(self, y: ArrayLike) -> Array:
-        unit = _or(self.scale, 1)
+        unit = or_else(self.scale, 1)
         return jnp.log(self.beta) - jnp.log(unit) + log_power(y / unit, self.beta - 1)
 
     def from_time(self, time: ArrayLike) -> Array:
-        return _or(self.scale, 1) * power(time, 1 / self.beta)
+        return or_else(self.scale, 1) * power(time, 1 / self.beta)
 
     def _log_value(self, log_time: Array) -> tuple[Array, Array]:
-        return log_time / self.beta + jnp.log(_or(self.scale, 1)), jnp.ones(())
+        return log_time / self.beta + jnp.log(or_else(self.scale, 1)), jnp.ones(())
 
     def _anchor_at(self, typical: float | None) -> float:
-        return _or(typical, 1.0)
+        return or_else(typical, 1.0)
 
     def _anchored(self, anchor: Any) -> tuple[Self, Any]:
-        return replace(self, scale=anchor), self.beta * jnp.log(_or(anchor, 1) / _or(self.scale, 1))
+        return replace(self, scale=anchor), self.beta * jnp.log(
+            or_else(anchor, 1) / or_else(self.scale, 1)
+        )
 
     def _stretched(self, log_factor: Any) -> tuple[Self, Any]:
         return self, -self.beta * log_factor
@@ -116,7 +111,7 @@ class Weibull(Transform):
         return 1 / self.beta, 0.0
 
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
-        return replace(self, beta=_shape(quantiles) * _between(rng, 0.5, 2))
+        return replace(self, beta=weibull_shape(quantiles) * between(rng, 0.5, 2))
 
 
 class Lognormal(Transform):
@@ -139,34 +134,36 @@ class Lognormal(Transform):
     _anchor = "unit"
 
     def __init__(self, gamma: ArrayLike = 2.0, *, unit: ArrayLike | None = None) -> None:
-        self.gamma = _parameter("gamma", gamma)
-        self.unit = None if unit is None else _parameter("unit", unit)
+        self.gamma = parameter("gamma", gamma)
+        self.unit = None if unit is None else parameter("unit", unit)
 
     def to_time(self, y: Any) -> Array:
-        return power(jnp.log1p(y) / _or(self.unit, 1), self.gamma)
+        return power(jnp.log1p(y) / or_else(self.unit, 1), self.gamma)
 
     def log_intensity(self, y: ArrayLike) -> Array:
-        inner, unit = jnp.log1p(y), _or(self.unit, 1)
+        inner, unit = jnp.log1p(y), or_else(self.unit, 1)
         return jnp.log(self.gamma / unit) + log_power(inner / unit, self.gamma - 1) - inner
 
     def from_time(self, time: ArrayLike) -> Array:
-        return jnp.expm1(_or(self.unit, 1) * power(time, 1 / self.gamma))
+        return jnp.expm1(or_else(self.unit, 1) * power(time, 1 / self.gamma))
 
     def _log_value(self, log_time: Array) -> tuple[Array, Array]:
-        return log_expm1_exp(log_time / self.gamma + jnp.log(_or(self.unit, 1))), jnp.ones(())
+        return log_expm1_exp(log_time / self.gamma + jnp.log(or_else(self.unit, 1))), jnp.ones(())
 
     def _growth(self) -> tuple[ArrayLike, ArrayLike]:
-        rate = (self.gamma == 1) * _or(self.unit, 1)
+        rate = (self.gamma == 1) * or_else(self.unit, 1)
         return 1 / self.gamma, jnp.where(self.gamma < 1, jnp.inf, rate)
 
     def _anchor_at(self, typical: float | None) -> float:
         return 1.0 if typical is None else np.log1p(typical)
 
     def _anchored(self, anchor: Any) -> tuple[Self, Any]:
-        return replace(self, unit=anchor), self.gamma * jnp.log(_or(anchor, 1) / _or(self.unit, 1))
+        return replace(self, unit=anchor), self.gamma * jnp.log(
+            or_else(anchor, 1) / or_else(self.unit, 1)
+        )
 
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
-        return replace(self, gamma=_shape(np.log1p(quantiles)) * _between(rng, 0.5, 2))
+        return replace(self, gamma=weibull_shape(np.log1p(quantiles)) * between(rng, 0.5, 2))
 
 
 class Loglogistic(Transform):
@@ -183,8 +180,8 @@ class Loglogistic(Transform):
     _scale_parameters = ("gamma",)
 
     def __init__(self, gamma: ArrayLike = 1.0, theta: ArrayLike = 1.0) -> None:
-        self.gamma = _parameter("gamma", gamma)
-        self.theta = _parameter("theta", theta)
+        self.gamma = parameter("gamma", gamma)
+        self.theta = parameter("theta", theta)
 
     def to_time(self, y: Any) -> Array:
         return jax.nn.softplus(log_power(y / self.gamma, self.theta))
@@ -207,68 +204,9 @@ class Loglogistic(Transform):
         return replace(self, gamma=self.gamma * jnp.exp(log_factor)), 0.0
 
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
-        theta = 1.4 * _shape(quantiles) * _between(rng, 0.5, 2)
-        gamma = quantiles[2] * _between(rng, 0.2, 5) ** min(1 / theta, 2)
+        theta = 1.4 * weibull_shape(quantiles) * between(rng, 0.5, 2)
+        gamma = quantiles[2] * between(rng, 0.2, 5) ** min(1 / theta, 2)
         return replace(self, gamma=gamma, theta=theta)
-
-
-class Gompertz(Transform):
-    """``t = (exp(beta y) - 1) / beta``: a hazard that grows exponentially.
-
-    Args:
-        beta: The rate of growth.
-        center: Multiplies the time by ``exp(-beta center)``. It is set as `Weibull`'s ``scale`` is.
-
-    Examples:
-        >>> round(float(md.transforms.Gompertz(0.5).to_time(2.0)), 4)
-        3.4366
-    """
-
-    beta: Array
-    center: Array | None = None
-    positive = ("beta",)
-    _anchor = "center"
-    _scale_parameters = ("beta", "S")
-
-    def __init__(self, beta: ArrayLike = 1.0, *, center: ArrayLike | None = None) -> None:
-        self.beta = _parameter("beta", beta)
-        self.center = None if center is None else _parameter("center", center, positive=False)
-
-    def to_time(self, y: Any) -> Array:
-        exponent = self.log_intensity(y)
-        over = overflows(exponent)
-        rise = -jnp.expm1(-self.beta * jnp.where(over, 0, y)) / self.beta
-        return jnp.where(over, jnp.inf, jnp.exp(jnp.where(over, 0, exponent)) * rise)
-
-    def log_intensity(self, y: ArrayLike) -> Array:
-        return self.beta * (y - _or(self.center, 0))
-
-    def from_time(self, time: ArrayLike) -> Array:
-        if self.center is None:
-            return jnp.log1p(self.beta * time) / self.beta
-        return jax.nn.softplus(safe_log(self.beta * time) + self.beta * self.center) / self.beta
-
-    def _log_value(self, log_time: Array) -> tuple[Array, Array]:
-        log_time += jnp.log(self.beta) + self.beta * _or(self.center, 0)
-        return log_softplus(log_time) - jnp.log(self.beta), jnp.ones(())
-
-    def _anchor_at(self, typical: float | None) -> float:
-        return _or(typical, 0.0)
-
-    def _anchored(self, anchor: Any) -> tuple[Self, Any]:
-        return replace(self, center=anchor), self.beta * (_or(anchor, 0) - _or(self.center, 0))
-
-    def _stretched(self, log_factor: Any) -> tuple[Self, Any]:
-        factor = jnp.exp(log_factor)
-        center = None if self.center is None else self.center * factor
-        return replace(self, beta=self.beta / factor, center=center), -log_factor
-
-    def _growth(self) -> tuple[ArrayLike, ArrayLike]:
-        return 1.0, 0.0
-
-    def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
-        width = max(quantiles[4] - quantiles[1], quantiles[4] / 20)
-        return replace(self, beta=2 / width * _between(rng, 0.2, 5))
 
 
 class GEV(Transform):
@@ -292,9 +230,9 @@ class GEV(Transform):
     _usual: ClassVar = {"xi": 0.0}
 
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, xi: ArrayLike = 0.0) -> None:
-        self.mu = _parameter("mu", mu, positive=False)
-        self.sigma = _parameter("sigma", sigma)
-        self.xi = _parameter("xi", xi, positive=False)
+        self.mu = parameter("mu", mu, positive=False)
+        self.sigma = parameter("sigma", sigma)
+        self.xi = parameter("xi", xi, positive=False)
 
     def _log_time(self, y: ArrayLike) -> tuple[Array, Array]:
         z = (y - self.mu) / self.sigma
@@ -367,41 +305,12 @@ class GEV(Transform):
     def _guess(self, quantiles: np.ndarray, rng: Rng) -> Self:
         least, low, middle, high, most = quantiles
         spread = (high - low) or (most - least) or abs(middle) or 1.0
-        sigma = spread / 3 * _between(rng, 0.5, 2)
+        sigma = spread / 3 * between(rng, 0.5, 2)
         # The ratio of the two halves tells the shape; the support must hold every value.
         skew = np.log((high - middle + 1e-3 * spread) / (middle - low + 1e-3 * spread))
-        xi = (skew - 0.45) / 1.55 + np.log(_between(rng, 0.8, 1.25))
+        xi = (skew - 0.45) / 1.55 + np.log(between(rng, 0.8, 1.25))
         xi = np.clip(xi, -0.8 * sigma / (most - middle + 1e-9 * spread), 2)
         xi = min(xi, 0.8 * sigma / (middle - least + 1e-9 * spread))
         # A fit may hold mu, so it stays wherever it is among the data.
         mu = self.mu if not is_traced(self.mu) and least <= self.mu <= most else middle
         return replace(self, mu=mu, sigma=sigma + xi * (mu - middle), xi=xi)
-
-
-def _parameter(name: str, value: ArrayLike, positive: bool = True) -> Array:
-    array = numbers(name, value)
-    if not is_traced(array):
-        bad = ~np.isfinite(array) | (positive & (array <= 0))
-        if bad.any():
-            need = "positive and finite" if positive else "finite"
-            raise ValueError(f"{entry(name, array, bad)}, but it must be {need}")
-        info = np.finfo(jnp.result_type(float))
-        if (lost := (abs(array) > info.max) | (positive & (array < info.tiny))).any():
-            remedy = "change the unit" if has_x64() else f"change the unit, or {ENABLE_X64}"
-            raise ValueError(
-                f"{entry(name, array, lost)}, which {info.dtype} cannot hold; {remedy}"
-            )
-    return as_float(array)
-
-
-def _or(value: Any, default: Any) -> Any:
-    return default if value is None else value
-
-
-def _between(rng: Rng, low: float, high: float) -> float:
-    return 1.0 if rng is None else float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
-
-def _shape(quantiles: np.ndarray) -> float:
-    """The Weibull shape with the same ratio of the 90% to the 10% quantile."""
-    return float(np.clip(3.08 / max(np.log(quantiles[3] / quantiles[1]), 1e-9), 0.05, 1e4))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from mdjax._arrays import as_float, replace
-from mdjax.transforms.base import Transform, growth, log_value
+from mdjax.transforms.base import Transform, growth, kinks, last_time, log_value
 
 
 class Wrapper(Transform):
@@ -26,6 +26,12 @@ class Wrapper(Transform):
     def _centred(self) -> Self:
         return self if self.inner is None else replace(self, inner=self.inner._centred())
 
+    def _last_time(self) -> Array | None:
+        return last_time(self.inner)
+
+    def _kinks(self) -> Array | None:
+        return kinks(self.inner)
+
 
 class Accelerated(Wrapper):
     """Another transform, or the identity, with its time multiplied by ``exp(log_rate)``."""
@@ -37,9 +43,7 @@ class Accelerated(Wrapper):
             raise ValueError("log_rate holds NaN")
 
     def to_time(self, y: Any) -> Array:
-        time = y if self.inner is None else self.inner.to_time(y)
-        endless = time == jnp.inf
-        return jnp.where(endless, jnp.inf, jnp.where(endless, 0, time) * jnp.exp(self.log_rate))
+        return _faster(y if self.inner is None else self.inner.to_time(y), self.log_rate)
 
     def log_intensity(self, y: ArrayLike) -> Array:
         inner = jnp.zeros_like(as_float(y)) if self.inner is None else self.inner.log_intensity(y)
@@ -59,6 +63,14 @@ class Accelerated(Wrapper):
         power, rate = growth(self.inner)
         return power, rate * jnp.exp(-self.log_rate)
 
+    def _last_time(self) -> Array | None:
+        time = last_time(self.inner)
+        return None if time is None else _faster(time, self.log_rate)
+
+    def _kinks(self) -> Array | None:
+        times = kinks(self.inner)
+        return None if times is None else _faster(times, self.log_rate[..., None])
+
 
 class Stretched(Wrapper):
     """Another transform, for values that are multiplied by ``exp(log_scale)``."""
@@ -76,9 +88,7 @@ class Stretched(Wrapper):
         return self.inner.log_intensity(y * jnp.exp(-self.log_scale)) - self.log_scale
 
     def from_time(self, time: ArrayLike) -> Array:
-        y = self.inner.from_time(time)
-        endless = jnp.isinf(y)
-        return jnp.where(endless, y, jnp.where(endless, 0, y) * jnp.exp(self.log_scale))
+        return _faster(self.inner.from_time(time), self.log_scale)
 
     def _log_time_slope(self, y: Array) -> Array:
         shrink = jnp.exp(-self.log_scale)
@@ -90,3 +100,9 @@ class Stretched(Wrapper):
 
     def _growth(self) -> tuple[ArrayLike, ArrayLike]:
         return self.inner._growth()
+
+
+def _faster(x: Array, log_factor: Array) -> Array:
+    """``x * exp(log_factor)``, with a gradient that an infinite ``x`` does not spoil."""
+    endless = jnp.isinf(x)
+    return jnp.where(endless, x, jnp.where(endless, 0, x) * jnp.exp(log_factor))

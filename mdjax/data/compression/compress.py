@@ -16,7 +16,7 @@ from mdjax.parameters.structures import check_count
 from mdjax.parameters.support import Support
 
 # Takes the rows of any univariate model, and gives no meaning to a zero.
-_ANY = Support(False, signed=(True,), regression=None, offset=True)
+_ANY = Support(False, signed=(True,), regression=None, offset=True, causes=None)
 
 
 @takes_rows
@@ -38,7 +38,7 @@ def compress(
 
     Args:
         y: The values of one variable. With ``data``, a column name or a formula.
-        data: A pandas or polars frame. It and the next six arguments are as for `fit`.
+        data: A pandas or polars frame. It and the keywords that describe rows are as for `fit`.
         size: The number of points to aim for. More are returned if the data need them.
         counts: The values are counts, so that only equal rows can be merged. By default they are
             taken to be if all are whole numbers.
@@ -65,6 +65,8 @@ def compress(
             f"y has shape {shape}, but compress takes one variable. Rows of several have no "
             "shorter form, so pass them to log_likelihood or fit as they are."
         )
+    if keywords.get("subject") is not None:
+        raise ValueError("Lives have no shorter form, so pass subject to log_likelihood or fit.")
     rows, encoding = read(_ANY, y, data=data, context=context, **keywords)
     if encoding.parts is not None:
         raise ValueError(
@@ -77,11 +79,14 @@ def compress(
         points = fewer if len(fewer.y) < len(points.y) else points
     if points.covariates is not None and not points.covariates.size:
         points = points._replace(covariates=None)
+    if encoding.causes:
+        labels = np.array([*encoding.causes, None], object)
+        points = points._replace(cause=labels[points.cause.astype(int)])
     return {name: np.array(x) for name, x in points._asdict().items() if x is not None}
 
 
 def _numbers(rows: Observations) -> list[np.ndarray]:
-    return [x for x in (rows.y, rows.upper, rows.entry) if x is not None]
+    return [x for x in (rows.y, rows.upper, rows.entry, rows.horizon) if x is not None]
 
 
 def _whole(rows: Observations) -> bool:

@@ -57,9 +57,9 @@ def joined(*parts: Any) -> Any:
 
 
 def cells(rows: Observations, *more: np.ndarray) -> np.ndarray:
-    """A code for each row, the same where the covariates, the offset and ``more`` are."""
+    """A code for each row, the same where the design, horizon, cause and ``more`` are."""
     columns = [] if rows.covariates is None else list(rows.covariates.T)
-    columns += [x for x in (rows.offset, *more) if x is not None]
+    columns += [x for x in (rows.offset, rows.horizon, rows.cause, *more) if x is not None]
     columns = [x for x in columns if len(x) and x.min() < x.max()]
     return row_codes(columns) if columns else np.broadcast_to(0, len(rows.y))
 
@@ -98,7 +98,7 @@ def stratified(data: Observations, signed: bool) -> tuple[Terms, Terms, np.ndarr
 def _terms(data: Observations) -> Terms:
     """A truncated row is a term in its value less one in its entry, which are compressed apart."""
     whole = Terms(data, np.broadcast_to(np.int8(ROW), len(data.y)))
-    if data.entry is None:
+    if data.entry is None or data.horizon is not None:
         return whole
     # What an entry of 0 means depends on the value that it comes with.
     apart = np.isfinite(data.entry) & (data.entry != 0) & (data.y != 0)

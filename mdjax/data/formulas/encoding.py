@@ -39,6 +39,8 @@ class Encoding:
             held, or ``None`` for an array. Files of format 1 do not say: see ``knowing``.
         zero_truncates: False if an ``entry`` of 0 stood for no truncation in the fit.
         left_out: The rows that were dropped for a missing value, as the user counts them.
+        subjects: If the rows were joined by subject, the position of each row's subject.
+        causes: The labels that the data gave the causes. A fitted model has them itself.
     """
 
     responses: tuple[str, ...]
@@ -52,6 +54,8 @@ class Encoding:
     keywords: Mapping[str, Any] | None = None
     zero_truncates: bool = True
     left_out: tuple[int, ...] = field(default=(), repr=False)
+    subjects: np.ndarray | None = field(default=None, repr=False)
+    causes: tuple[str | int, ...] | None = None
 
     @property
     def dropped(self) -> int:
@@ -66,7 +70,9 @@ class Encoding:
         return tuple(source.name for source in self.recipe.sources)
 
     def row_number(self, position: int) -> int:
-        """The user's number for a row of the fit."""
+        """The user's number for a row of the fit, or for the last row of a subject."""
+        if self.subjects is not None:
+            position = np.flatnonzero(self.subjects == position)[-1]
         for row in self.left_out:
             position += row <= position
         return int(position)
@@ -91,7 +97,7 @@ class Encoding:
             from mdjax.data.table import Table
 
             table = new_data if isinstance(new_data, Table) else Table(new_data, "new_data")
-            covariates, known = self._from_table(table)
+            covariates, known = self._from_table(table)[:2]
             if names := names_in(offset):
                 offset = table.select(names)
         elif names := names_in(offset):
@@ -159,6 +165,7 @@ class Encoding:
             "keywords": self.keywords and {k: _source_to_json(v) for k, v in self.keywords.items()},
             "zero_truncates": self.zero_truncates,
             "left_out": list(self.left_out),
+            "subjects": None if self.subjects is None else self.subjects.tolist(),
         }
 
     @classmethod
@@ -176,6 +183,7 @@ class Encoding:
             formula = None if stored["formula"] is None else _names([stored["formula"]])[0]
             # Format 1 ends with the recipe.
             parts, keywords = stored.get("parts"), stored.get("keywords")
+            subjects = stored.get("subjects")
             if parts is not None:
                 parts = tuple(_positions(part, len(covariates)) for part in parts)
             if keywords is not None:
@@ -192,6 +200,7 @@ class Encoding:
                 keywords,
                 bool(stored.get("zero_truncates", True)),
                 _positions(stored.get("left_out", []), np.inf),
+                None if subjects is None else np.array(_positions(subjects, len(subjects))),
             )
         except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
             raise ValueError(f"The stored encoding is damaged: {error!r}.") from error

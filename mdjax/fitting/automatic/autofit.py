@@ -15,6 +15,7 @@ from mdjax.fitting.automatic import candidates, strategy
 from mdjax.fitting.automatic.candidates import BURR, LOGNORMAL, Form
 from mdjax.fitting.automatic.choice import explanation, table
 from mdjax.fitting.automatic.family import Family, Fitted
+from mdjax.fitting.follow_up import before_plateau
 from mdjax.fitting.job import Job, Reading, in_precision, prepare, result_of
 from mdjax.fitting.usability import infinite_mean
 from mdjax.inference.record import freedom
@@ -41,6 +42,8 @@ MAX_COVARIATES = 300
 _SAMPLE = 6_000
 # With more covariates, they move only the scale.
 _RICH = 60
+# A cure is tried if the survival stays level for as long as these many events took before it.
+_PLATEAU = 5
 # A member keeps its centre where moving it to zero would take a number out of float32.
 _DIGITS = 30
 
@@ -60,7 +63,8 @@ def autofit(
 ) -> FitResult:
     """Choose a model that predicts well, and fit it.
 
-    It chooses the transform, the phases, what the covariates move and the strength of the penalty.
+    It chooses the transform, the phases, what the covariates move and the strength of the penalty,
+    and whether some never have the event, if the survival of censored data levels off.
     The result's ``message`` says what it chose and why, and ``candidates`` lists what it tried.
 
     Args:
@@ -84,9 +88,10 @@ def autofit(
     options = check_options("auto", None, 1e-8, None, key, None, progress, "float64")
     whole = reading_for(y, counts, data=data, context=context, missing=missing, **keywords)
     sample, effects = _sampled(whole, options), _effects(whole.rows, counts)
+    cure = not counts and before_plateau(whole.rows, Hosts(None))[0] >= _PLATEAU
 
     def family(form: Form, rows: Reading) -> Family:
-        start = candidates.largest(form, effects, counts)
+        start = candidates.largest(form, effects, counts, cure)
         return Family(form, prepare(start, *rows, Hosts(None), options, None, "auto"), average)
 
     with in_precision(True):
@@ -120,7 +125,11 @@ def reading_for(y: Any, counts: bool, **keywords: Any) -> Reading:
     """The rows, which may or may not have covariates."""
     if isinstance(y, Reading):
         return y
-    support = Support(counts, regression=None, offset=True, from_zero=counts)
+    if keywords.get("cause") is not None:
+        raise ValueError(
+            'autofit takes no causes; use md.fit with md.CompetingRisks and penalty="auto"'
+        )
+    support = Support(counts, regression=None, offset=True, from_zero=counts, clocked=not counts)
     rows, encoding = read(support, y, atom=counts, **keywords)
     if encoding.parts is not None:
         raise ValueError("autofit chooses what each covariate moves, so its formula has no '|'")
@@ -220,6 +229,10 @@ def _without_mean(members: list[tuple[Family, Fitted]]) -> list[str]:
     """One member without a mean leaves the average without one. The best has its own warning."""
     family, best = members[0]
     heavy = [own.margin(fit.predicting) for own, fit in members if fit.tail_index <= 1]
-    if not heavy or infinite_mean(family.margin(best.parameters), family.job.hosts):
+    if (
+        not heavy
+        or best.candidate.cured
+        or infinite_mean(family.margin(best.parameters), family.job.hosts)
+    ):
         return []
     return infinite_mean(heavy[0], family.job.hosts)

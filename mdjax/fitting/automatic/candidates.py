@@ -16,6 +16,7 @@ from mdjax.models.regression.experts import MixtureOfExperts
 from mdjax.models.regression.proportional_intensities import ProportionalIntensities
 from mdjax.models.regression.scale import ScaleRegression
 from mdjax.models.regression.shape import ShapeRegression
+from mdjax.models.survival.cure import Cure
 from mdjax.models.univariate.iph import IPH
 from mdjax.models.univariate.ph import PH
 from mdjax.objective.prior import Prior
@@ -29,6 +30,7 @@ CLOSED = -1000.0
 MATRIX = "matrix S"
 # At this rate, one log-logistic phase is a Weibull law to four digits.
 WEIBULL_RATE = 1e4
+_FIRST_CURE = 0.3
 # From the innermost layer outwards.
 _LAYERS: dict[str, Any] = {
     "gate": MixtureOfExperts,
@@ -64,25 +66,27 @@ class Candidate(NamedTuple):
     """A model to try.
 
     Attributes:
-        effects: What covariates move: any of "scale", "rate", "shape" and "gate".
+        effects: What covariates move: any of "scale", "rate", "shape", "gate" and "cure".
         rate: Where a single phase's rate is held, which makes it a law of two parameters.
+        cured: It has a cure fraction.
     """
 
     phases: int
     effects: frozenset[str]
     rate: float | None = None
+    cured: bool = False
 
     def plus(self, phases: int = 0, *effects: str) -> "Candidate":
-        return Candidate(self.phases + phases, self.effects.union(effects))
+        return Candidate(self.phases + phases, self.effects.union(effects), cured=self.cured)
 
 
-def largest(form: Form, effects: frozenset[str], counts: bool) -> Any:
+def largest(form: Form, effects: frozenset[str], counts: bool, cure: bool) -> Any:
     """The model that holds every candidate with some of these effects."""
     alpha, S = np.full(MOST_PHASES, 1 / MOST_PHASES), -np.eye(MOST_PHASES)
     model: Any = IPH(replace(PH(alpha, S), expm=DIAGONAL), form.transform())
     for effect, layer in _LAYERS.items():
         model = layer(model) if effect in effects else model
-    return MixedPoisson(model) if counts else model
+    return MixedPoisson(model) if counts else Cure(model) if cure else model
 
 
 def extracted(model: Any, candidate: Candidate) -> Any:
@@ -101,7 +105,9 @@ def extracted(model: Any, candidate: Candidate) -> Any:
         scale = transform.gamma * (-S[0, 0]) ** (-1 / transform.theta)
         S, transform = -np.eye(1), Weibull(transform.theta, scale=scale)
     plain: Any = IPH(PH(alpha.sum() * shares / shares.sum(), S), transform)
-    for effect, layer in _LAYERS.items():
+    if candidate.cured and "cure" not in candidate.effects:
+        plain = Cure(plain, layers[Cure].fraction)
+    for effect, layer in (_LAYERS | {"cure": Cure}).items():
         if effect in candidate.effects:
             changes = {"gate": layers[layer].gate[: p - 1]} if effect == "gate" else {}
             plain = replace(layers[layer], base=plain, **changes)
@@ -137,6 +143,9 @@ def restricted(parameters: Parameters, form: Form, candidate: Candidate) -> Para
         if isinstance(p, Rows) and p.kind == "rates":
             held = np.broadcast_to(~used[:, None] | (candidate.rate is not None), value.shape)
             found[name] = p.restricted(held)
+        elif isinstance(p, Rows) and p.kind == "shares":
+            fraction = (value[0, 0] or _FIRST_CURE) * candidate.cured
+            found[name] = replace(p, value=np.array([[fraction, 1 - fraction]])).restricted()
         elif isinstance(p, Rows) and p.split > 1:
             value[0, :-1] *= used * value[0, :-1].sum() / (value[0, :-1] @ used)
             found[name] = replace(p, value=value).restricted()
@@ -147,8 +156,8 @@ def restricted(parameters: Parameters, form: Form, candidate: Candidate) -> Para
             value[~used[1:], 0] = CLOSED
             found[name] = replace(p, value=value, free=free)
         elif isinstance(p, Numbers) and p.kind == "slopes":
-            names = {f"transform.{form.spread}": "shape", "scale": "scale", "rate": "rate"}
-            rows = np.array([names.get(moved) in candidate.effects for moved in p.moves])
+            names = {f"transform.{form.spread}": "shape"}
+            rows = np.array([names.get(moved, moved) in candidate.effects for moved in p.moves])
             free = np.broadcast_to(rows[:, None], np.atleast_2d(value).shape).reshape(value.shape)
             found[name] = replace(p, value=np.where(free, value, 0), free=free)
         elif name.removeprefix("transform.") in form.held:

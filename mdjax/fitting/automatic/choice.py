@@ -11,7 +11,7 @@ from mdjax.fitting.automatic.family import Fitted
 if TYPE_CHECKING:
     import pandas as pd
 
-_EFFECTS = ("scale", "shape", "rate", "gate")
+_EFFECTS = ("scale", "shape", "rate", "gate", "cure")
 
 
 def table(fits: list[Fitted], weights: np.ndarray, reasons: list[str]) -> "pd.DataFrame":
@@ -25,6 +25,7 @@ def table(fits: list[Fitted], weights: np.ndarray, reasons: list[str]) -> "pd.Da
         {
             "transform": words(map(_name, fits)),
             "phases": [fit.candidate.phases for fit in fits],
+            "cure": [fit.candidate.cured for fit in fits],
             "effects": words(
                 ", ".join(e for e in _EFFECTS if e in f.candidate.effects) for f in fits
             ),
@@ -51,10 +52,12 @@ def explanation(tried: Any, rows: Observations, sample: int | None, counts: bool
     best, members = tried.iloc[0], np.count_nonzero(tried.weight)
     text = f"of {len(tried)} models, chose {best.phases} {best['transform']} phase"
     text += "s" * int(best.phases > 1)
+    text += " and a cure fraction" * bool(best.cure)
     if best.effects:
         text += f" with covariates in the {' and '.join(best.effects.rsplit(', ', 1))}"
     text += ", for its evidence (the marginal likelihood under a prior that the data set)"
-    simplest = tried[(tried.phases == 1) & ~tried.effects.str.contains(",")].evidence.max()
+    simplest = tried[(tried.phases == 1) & ~tried.cure & ~tried.effects.str.contains(",")]
+    simplest = simplest.evidence.max()
     if (lead := best.evidence - simplest) > 0:
         text += f", whose logarithm is {lead:.1f} above that of the best plain model"
     parts = [text]

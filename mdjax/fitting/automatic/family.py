@@ -71,6 +71,10 @@ class Family:
         seen = seen if data.upper is None else data.upper < np.inf
         self.events = min(float(np.sum(data.weights * seen)), float(job.space.summary.weight))
 
+    @property
+    def curable(self) -> bool:
+        return "fraction" in self.problem.space.parameters
+
     def first(self, candidate: Candidate) -> Fitted:
         """A candidate of one phase, from a guess."""
         space = self.problem.space
@@ -91,7 +95,7 @@ class Family:
             loose = np.minimum(prior.precisions[MATRIX], _LOOSE**-2)
             prior = Prior(prior.precisions | {MATRIX: loose})
             starts = [with_new_phase(starts[0], self.form, size, *how) for how in _NEW_PHASES]
-        elif candidate.rate == WEIBULL_RATE:
+        elif candidate.rate == WEIBULL_RATE and parent.candidate.rate != WEIBULL_RATE:
             starts = [near_weibull(parent.parameters)]
         return self._fit(candidate, starts, prior)
 
@@ -133,6 +137,7 @@ class Family:
             predicting = widened(parameters, self.form, np.exp(min(share, _MOST_WIDENING)))
         light = candidate.rate == WEIBULL_RATE
         index = np.inf if light else float(tail_indices(self.margin(predicting)).min())
+        index = 0.0 if candidate.cured else index
         return Fitted(self.form, candidate, tuned, parameters, predicting, index)
 
     def _space(self, parameters: Parameters) -> Space:

@@ -15,7 +15,7 @@ _NO_GAIN = 0.5
 _STEP_COST = 0.5
 # The lead in evidence that a law with an infinite mean needs over the best with a finite one.
 _CONVINCING = 2.0
-MOST_FITS = 11
+MOST_FITS = 16
 _MOST_MEMBERS, _LEAST_WEIGHT = 4, 0.05
 
 
@@ -47,6 +47,18 @@ def grow(family: Family, effects: frozenset[str]) -> Iterator[Fitted]:
     if family.form is BURR:
         plain.append(family.grown(plain[0], plain[0].candidate._replace(rate=WEIBULL_RATE)))
     yield from plain
+    if family.curable:
+        cured = [family.grown(fit, fit.candidate._replace(cured=True)) for fit in plain]
+        for fit, parent in zip(cured, plain, strict=True):
+            gain = fit.tuned.log_likelihood - parent.tuned.log_likelihood
+            yield fit._replace(repeats=not gain > _NO_GAIN)
+        best = max(cured, key=merit)
+        moved = best.candidate._replace(effects=best.candidate.effects | {"cure"})
+        if "gate" in effects and _PER_PARAMETER * family.size(moved) <= family.events:
+            yield (child := family.grown(best, moved))
+            best = max(best, child, key=merit)
+        if merit(best) > max(map(merit, plain)):
+            yield from path(best, "phase", "shape")
     if _PER_PARAMETER * family.size(plain[0].candidate.plus()) > family.events:
         return
     first = family.grown(plain[0], plain[0].candidate.plus())
@@ -61,6 +73,7 @@ def grow(family: Family, effects: frozenset[str]) -> Iterator[Fitted]:
 
 def merit(fitted: Fitted) -> float:
     steps = fitted.candidate.phases + len(fitted.candidate.effects) + (not fitted.candidate.rate)
+    steps += fitted.candidate.cured
     return float(np.nan_to_num(fitted.tuned.evidence - _STEP_COST * steps, nan=-np.inf))
 
 
@@ -75,6 +88,14 @@ def objections(fits: list[Fitted]) -> list[str]:
     if all(found):
         found[0] = ""
     sound = [fit for fit, reason in zip(fits, found, strict=True) if not reason]
+    # A mixture of the two kinds would have neither a mean nor a cure fraction worth the name.
+    cured = max(sound, key=merit).candidate.cured
+    other = "a cure is better" if cured else "a cure is not the best"
+    pairs = zip(fits, found, strict=True)
+    found = [reason or other * (fit.candidate.cured != cured) for fit, reason in pairs]
+    if cured:
+        return found
+    sound = [fit for fit in sound if not fit.candidate.cured]
     # Where covariates move the tail, a few odd rows can lose their mean. That is no finding.
     plain = [fit for fit in sound if fit.candidate.effects <= {"scale"}]
     finite = max((merit(fit) for fit in plain if fit.tail_index > 1), default=-np.inf)

@@ -101,7 +101,7 @@ def check_table(rows: int, size: int) -> None:
 
 
 def _evaluated(function: Any, design: Design | None, model: Any) -> Array:
-    found = function(model if design is None else model._given(design))
+    found = function(model._at(design))
     try:
         value = jnp.asarray(found)
         real = not jnp.iscomplexobj(value)

@@ -136,7 +136,7 @@ def _reported(parameters: Parameters) -> dict[str, Numbers]:
 def _labels(name: str, p: Numbers, covariates: Sequence[str]) -> list[str]:
     if p.kind == "slopes":
         # The outermost single score goes by the bare names of the covariates.
-        bare = name == "coefficients" and p.value.ndim == 1
+        bare = name == "coefficients" and p.value.ndim == 1 and p.tilts is None
         return [x if bare else f"{moved}: {x}" for moved in p.moves for x in covariates]
     if p.kind == "logits":
         columns = ["Intercept", *covariates]
@@ -169,7 +169,9 @@ def _run_off(p: Numbers, tied: np.ndarray, data: Observations, space: Space) -> 
     if p.kind not in ("slopes", "logits") or tied.all():
         return np.full(p.value.shape, "")
     if p.kind == "slopes":
-        endless = endless_slopes(replace(p, free=p.free & ~tied), space, data, Hosts(None))
+        endless = endless_slopes(
+            replace(p, free=p.free & ~tied), space.parameters, space, data, Hosts(None)
+        )
         return np.where(endless, _ENDLESS, "")
     return np.select([tied, *saturation(p, data, space.summary)], ["", _UNUSED, _SEPARATED], "")
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mdjax._arrays import ENABLE_X64, is_traced, replace
+from mdjax.transforms.clocks import Piecewise
 
 
 def picked(model: Any, index: Any) -> Any:
@@ -38,11 +39,14 @@ def picked(model: Any, index: Any) -> Any:
             value = getattr(node, field.name)
             if field.metadata.get("static"):
                 continue
-            if field.name in ("_atom", "_exits") and value is not None:
-                # Exits lie beside their matrix, so they have one axis fewer than it.
-                matrix = node._blocks[-1].matrix
-                rank = getattr(node, matrix).ndim - _batch_axes(node, matrix) - 1
-                axes = value.value.ndim - (rank if field.name == "_exits" else 0)
+            if isinstance(node, Piecewise) and field.name == "stack":
+                changes["stack"] = eqx.filter_vmap(walk)(value)
+            elif field.name in ("_atom", "_exits", "_rest") and value is not None:
+                axes = value.value.ndim
+                if field.name == "_exits":
+                    # Exits lie beside their matrix, so they have one axis fewer than it.
+                    matrix = node._blocks[-1].matrix
+                    axes -= getattr(node, matrix).ndim - _batch_axes(node, matrix) - 1
                 changes[field.name] = replace(value, value=pick(value.value, axes))
             elif eqx.is_array(value):
                 changes[field.name] = pick(value, _batch_axes(node, field.name))

@@ -11,6 +11,7 @@ import numpy as np
 from mdjax._arrays import compiled, is_traced
 from mdjax.functional.law import Law
 from mdjax.linalg.chain import BACKENDS
+from mdjax.parameters.causes import labels_of
 from mdjax.parameters.description import arguments_of
 from mdjax.transforms import Transform
 
@@ -83,6 +84,9 @@ def _layer(model: Any, start: bool) -> _Parts:
         elif model._sets_start and eqx.is_array(value) and value.ndim == 2:
             columns = [("intercept", value[:, 0]), *_columns("x{}", value[:, 1:])]
             parts.append(_table(name, columns, first=1))
+        elif name == "shares" and value.ndim == 2:
+            labels = (f"cause {label}" for label in labels_of(model._support.causes))
+            parts.append(_table(name, list(zip(labels, np.asarray(value).T, strict=True))))
         elif eqx.is_array(value) and value.ndim == 2 and not model._batch_shape:
             parts.append(f"{name}: [{', '.join(map(_call, value))}]")
         else:

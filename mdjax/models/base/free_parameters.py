@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from mdjax._arrays import argument, as_float, compiled, is_traced, replace
 from mdjax.models.base.homogeneous import shows_atom
 from mdjax.models.base.model import AnyModel, Model, check_model
-from mdjax.parameters.description import Numbers, Parameter, Parameters, Rows
+from mdjax.parameters.description import Numbers, Parameter, Parameters, Rows, keeping_signs
 
 Fixed = str | Collection[str] | Mapping[str, Any] | None
 
@@ -72,7 +72,8 @@ def to_unconstrained(
 ) -> tuple[Float[Array, " free"], Callable[[Any], AnyModel]]:
     """The free parameters of a model as one real vector, and the function back.
 
-    Rates and positive parameters enter by their logarithms, and probabilities by their log-ratios
+    Rates, positive parameters and a positive ``Gompertz.beta`` enter by their logarithms, and
+    probabilities by their log-ratios
     to the first in their row. Zeros and ties are kept. Every vector gives a valid model, and
     ``restore`` can be compiled and differentiated.
 
@@ -91,7 +92,7 @@ def to_unconstrained(
             "to_unconstrained needs a concrete model, since its zeros set the length of the "
             "vector; call it outside jit and use `restore` inside"
         )
-    parameters = free_parameters(model, fixed)
+    parameters = keeping_signs(free_parameters(model, fixed))
     places = {name: p.coordinates() for name, p in parameters.items()}
     logs = {name: _encode(p) for name, p in parameters.items()}
     vector = np.concatenate([logs[name][place] for name, place in places.items()])

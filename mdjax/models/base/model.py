@@ -18,6 +18,7 @@ from mdjax.parameters.description import Parameters, Setting, Values
 from mdjax.parameters.support import Design, Support
 from mdjax.sampling.absorption_times import sample_law
 from mdjax.transforms import Transform
+from mdjax.transforms.clocks import Piecewise
 
 
 class Block(NamedTuple):
@@ -41,6 +42,8 @@ class Model(eqx.Module):
     _blocks: ClassVar[tuple[Block, ...]] = ()
     # Whether this layer takes the place of its base's start.
     _sets_start: ClassVar[bool] = False
+    # Whether this layer keeps its base's time, so that a regression can act through it.
+    _keeps_time: ClassVar[bool] = False
 
     if not TYPE_CHECKING:
         __getattribute__ = plain_methods
@@ -146,6 +149,46 @@ class Model(eqx.Module):
     def _for_covariates(self, count: int) -> Self:
         """The model with neutral values for any coefficients that were not given."""
         return self
+
+    def _scaled_for(self, center: Any, spread: Any) -> Self:
+        """The model, ready for covariates with these means and standard deviations."""
+        return self
+
+    def _named(self, causes: tuple[str | int, ...]) -> Self:
+        """The model with these labels for its causes."""
+        return self
+
+    def _map_bottom(self, function: Callable[[Any], Any]) -> Any:
+        """The model with the last of its `_layers` replaced."""
+        return function(self)
+
+    def _check_rows(self, design: Design) -> None:
+        """Refuse concrete covariates that have no law."""
+
+    def _given(self, design: Design) -> Any:
+        """The conditional laws, for covariates that do not change."""
+        return self
+
+    def _joined(self, stack: Self, changes: Array) -> Self:
+        """These conditional laws, going on from ``changes`` as the others in a stack of them do."""
+        transforms = stack._transforms()
+        return self._map_transforms(lambda j, _: Piecewise(transforms[j], changes))
+
+    def _at(self, design: Design | None) -> Any:
+        """The law of each row."""
+        if design is None or design.changes is None:
+            return self if design is None else self._given(design)
+
+        first, axis = Design(design.covariates, design.offset), design.changes.ndim - 1
+        later = Design(design.later_covariates, design.later_offset)
+        every = jax.tree.map(
+            lambda x, rest: jnp.concatenate([x[None], jnp.moveaxis(rest, axis, 0)]), first, later
+        )
+        return self._given(first)._joined(eqx.filter_vmap(self._given)(every), design.changes)
+
+    def _log_causes(self, events: Events, cause: Array) -> Array:
+        """`_log_terms` of events that have these causes, of which -1 stands for any."""
+        raise NotImplementedError
 
     def _passes(self, chains: int) -> int:
         """How many densities of one chain a row's term costs, for the budget of a search."""

@@ -168,7 +168,8 @@ class MPHStar(Starred, JointTimes):
 
     def _parameters(self) -> Parameters:
         # The sum of a row of R and the rate of its phase act only through their ratio.
-        return self._clock._parameters() | {"R": Rows(self.R, "shares", ("R", ""), self._variables)}
+        rewards = Rows(self.R, "shares", ("R", ""), self._variables, counts=False)
+        return self._clock._parameters() | {"R": rewards}
 
     def _with(self, values: Values) -> Self:
         return replace(self, _clock=self._clock._with(values), R=values["R"])

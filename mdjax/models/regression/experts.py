@@ -89,7 +89,7 @@ class MixtureOfExperts(Regression):
 
     def _given(self, design: Design) -> Distribution:
         law, covariates = self._base_given(design), design.covariates
-        start = law._law()
+        start = law._chains()
         mass = start.alpha.sum(-1, keepdims=True)
         return law._with_start(mass * jax.nn.softmax(self._logits(covariates)), start.atom)
 

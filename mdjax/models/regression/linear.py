@@ -88,12 +88,13 @@ class Linear(Regression):
     def _parameters(self) -> Parameters:
         if self.coefficients is None:
             raise ValueError("the model has no coefficients yet; give one for each covariate")
-        below = {"base." * k.endswith(_OWN) + k: p for k, p in self.base._parameters().items()}
-        return below | {_OWN: Numbers(self.coefficients, "slopes", self._unit, moves=self._moves)}
+        own = Numbers(self.coefficients, "slopes", self._unit, moves=self._moves)
+        return with_coefficients(self.base._parameters(), own)
 
     def _with(self, values: Values) -> Self:
-        below = {k.removeprefix("base."): v for k, v in values.items() if k != _OWN}
-        return replace(self, base=self.base._with(below), coefficients=values[_OWN])
+        return replace(
+            self, base=self.base._with(without_coefficients(values)), coefficients=values[_OWN]
+        )
 
     def _anchors(self, setting: Setting | None = None) -> dict[str, Any]:
         center = self.center
@@ -111,7 +112,21 @@ class Linear(Regression):
         return replace(self, base=base._with_anchors(anchors), center=center)
 
 
-def wrapped(law: PH | IPH, wrap: Callable[[Transform | None], Transform]) -> IPH:
-    """A law with a wrapper around its transform, for which a `PH` has ``None``."""
-    ph, inner = (law, None) if isinstance(law, PH) else (law.ph, law.transform)
-    return replace(object.__new__(IPH), ph=ph, transform=wrap(inner))
+def with_coefficients(below: Parameters, own: Numbers) -> Parameters:
+    """A base's parameters and a layer's own coefficients, which move the others' names inwards."""
+    return {"base." * k.endswith(_OWN) + k: p for k, p in below.items()} | {_OWN: own}
+
+
+def without_coefficients(values: Values) -> Values:
+    """The values of the base alone: the reverse of `with_coefficients`."""
+    return {k.removeprefix("base."): v for k, v in values.items() if k != _OWN}
+
+
+def wrapped(laws: Any, wrap: Callable[[Transform | None], Transform]) -> Any:
+    """Laws with a wrapper around their transform, for which a `PH` has ``None``."""
+
+    def change(law: PH | IPH) -> IPH:
+        ph, inner = (law, None) if isinstance(law, PH) else (law.ph, law.transform)
+        return replace(object.__new__(IPH), ph=ph, transform=wrap(inner))
+
+    return laws._map_bottom(change)

@@ -17,7 +17,8 @@ from mdjax.transforms import Transform
 class ShapeRegression(Linear):
     """Covariates move each parameter of the transform by its score, ``coefficients[k] @ x``.
 
-    A positive parameter is multiplied by the exponential of its score. Any other has it added.
+    A positive parameter, and that of `Gompertz`, is multiplied by the exponential of its score.
+    Any other has it added.
 
     Args:
         base: An `IPH` whose transform has scalar parameters, or another regression over one.
@@ -63,11 +64,12 @@ class ShapeRegression(Linear):
 
     @property
     def _unit(self) -> Any:
-        return jnp.stack([jnp.asarray(p.unit, p.value.dtype) for p in self._own()])[:, None]
+        units = [jnp.asarray(1 if p.sized else p.unit, p.value.dtype) for p in self._own()]
+        return jnp.stack(units)[:, None]
 
     def _absorbed(self, score: Array) -> Any:
         values = {
-            name: p.value * jnp.exp(move) if p.kind == "positive" else p.value + move
+            name: p.value * jnp.exp(move) if p.kind == "positive" or p.sized else p.value + move
             for name, p, move in zip(
                 self._moves, self._own(), jnp.moveaxis(score, -1, 0), strict=True
             )

@@ -2,14 +2,17 @@
 
 from typing import Any, Self
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from mdjax._arrays import replace
 from mdjax.functional.checks import check_backend, check_batch, check_transform
+from mdjax.functional.law import clock
 from mdjax.models.base.inhomogeneous import Inhomogeneous
 from mdjax.models.base.univariate import Univariate
 from mdjax.models.univariate.ph import PH
 from mdjax.transforms import Pareto, Transform
+from mdjax.transforms.clocks import Shifted
 
 
 class IPH(Inhomogeneous, Univariate):
@@ -54,6 +57,12 @@ class IPH(Inhomogeneous, Univariate):
         """
         ph = PH.init(phases, structure, key=key, expm=expm)
         return cls(ph, Pareto() if transform is None else transform)
+
+    def _remaining(self, age: Array) -> Any:
+        if not self.transform.increasing:
+            return super()._remaining(age)
+        ph = self.ph._remaining(jnp.maximum(clock(self.transform, age), 0))
+        return replace(self, ph=ph, transform=Shifted(self.transform, age))
 
     @property
     def S(self) -> Array:

@@ -14,6 +14,7 @@ from mdjax.functional import algebra
 from mdjax.functional.checks import check_batch
 from mdjax.functional.law import Law
 from mdjax.functional.reward_transform import Parts, check_rewards, reward_transform
+from mdjax.functional.summaries import phase_law
 from mdjax.linalg.chain import BACKENDS, DISCRETE, Chain, shortfall
 from mdjax.models.base import homogeneous
 from mdjax.models.base.model import Block, Stored
@@ -110,6 +111,13 @@ class SingleChain(Univariate):
         return replace(scaled, _ties=self._ties)
 
     __rmul__ = __mul__
+
+    def _remaining(self, age: Array) -> Self:
+        alpha, _, chain = _parts(self)
+        start = phase_law(as_float(alpha), chain, age)
+        # At an age that no path reaches there is no law.
+        start /= start.sum(-1, keepdims=True)
+        return self._with_start(start, jnp.zeros((), start.dtype))
 
     def _rebuilt(self, parts: Parts) -> Self:
         """A model of this class. It stores exits or an atom only if the rest may have lost them."""
