@@ -7,28 +7,35 @@ theme:
 
 nav:
   - index.md
-  - Guides:
+  - Fit:
       - autofit.md
-      - distributions.md
-      - multivariate.md
       - fitting.md
-      - search.md
-      - groups.md
       - regression.md
+      - survival.md
       - counts.md
-      - intervals.md
+      - multivariate.md
+      - groups.md
       - numpyro.md
-      - custom.md
-      - approximation.md
+  - Check and keep:
       - plots.md
+      - intervals.md
       - saving.md
+  - Compute:
+      - distributions.md
+      - losses.md
+      - queues.md
+      - approximation.md
+      - custom.md
+  - Look up:
+      - models.md
+      - from-r.md
+      - search.md
       - scale.md
       - gpu.md
-  - accuracy.md
-  - performance.md
-  - from-r.md
-  - architecture.md
-  - reference.md
+      - accuracy.md
+      - performance.md
+      - architecture.md
+      - reference.md
 
 validation:
   anchors: warn

@@ -14,6 +14,7 @@ from mdjax.fitting.groups.fit_groups import fit_groups
 from mdjax.fitting.select import select
 from mdjax.inference.comparison import compare, likelihood_ratio_test
 from mdjax.inference.result import FitResult
+from mdjax.models.arrival_process import ArrivalProcess
 from mdjax.models.base.free_parameters import to_unconstrained
 from mdjax.models.mixed_poisson import MixedPoisson
 from mdjax.models.multivariate.bivariate import BivDPH, BivPH
@@ -33,6 +34,8 @@ from mdjax.models.univariate.moment_matching import match_moments
 from mdjax.models.univariate.ph import PH
 from mdjax.objective.likelihood import log_likelihood
 from mdjax.optimisers.em import em_step
+from mdjax.risk.aggregate import aggregate
+from mdjax.risk.queues import ruin_probability, waiting_time
 from mdjax.storage import load, save
 from mdjax.storage.cache import enable_cache
 
@@ -45,6 +48,7 @@ __all__ = [
     "MIPH",
     "MPH",
     "PH",
+    "ArrivalProcess",
     "BivDPH",
     "BivIPH",
     "BivPH",
@@ -58,6 +62,7 @@ __all__ = [
     "ProportionalIntensities",
     "ScaleRegression",
     "ShapeRegression",
+    "aggregate",
     "approximate",
     "autofit",
     "compare",
@@ -79,10 +84,12 @@ __all__ = [
     "mixture",
     "order_statistic",
     "plot",
+    "ruin_probability",
     "save",
     "select",
     "to_unconstrained",
     "transforms",
+    "waiting_time",
 ]
 
 _made_public(globals())

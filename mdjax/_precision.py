@@ -19,18 +19,19 @@ from mdjax._sealed import of_tracers, sealed
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def make_precise(cls: type) -> None:
+def make_precise(cls: type, always: bool = False) -> None:
     """Make a model's public methods `precise`. A model is known by its ``_for_float64``."""
     for name, value in list(vars(cls).items()):
         if inspect.isfunction(value) and not name.startswith("_"):
-            setattr(cls, name, precise(value))
+            setattr(cls, name, precise(value, always))
 
 
-def precise(function: Function) -> Function:
+def precise(function: Function, always: bool = False) -> Function:
     """With x64 off, compute in float64 if some model among the arguments is in float64.
 
     Models come out in float64. Arrays come out in float32, or as NumPy arrays in float64 if they
-    are out of its range. What depends on a tracer can only be float32.
+    are out of its range. What depends on a tracer can only be float32. With ``always``, it
+    computes in float64 whatever the arguments are.
     """
 
     def wide(args: tuple, keywords: dict[str, Any]) -> Any:
@@ -39,7 +40,7 @@ def precise(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
-        if jax.config.jax_enable_x64 or not _holds_double([*args, *keywords.values()]):  # type: ignore[attr-defined]
+        if jax.config.jax_enable_x64 or not (always or _holds_double([*args, *keywords.values()])):  # type: ignore[attr-defined]
             return function(*args, **keywords)
         given = tuple(map(_in_order, args)), {k: _in_order(x) for k, x in keywords.items()}
         partial, xs = of_tracers(wide, *given)

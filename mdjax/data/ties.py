@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from mdjax.data.observations import Observations
+from mdjax.parameters.support import Support
 
 # Up to this many distinct values, a binary search stays in cache and beats an indirect sort.
 _FEW_LEVELS = 4096
@@ -38,6 +39,13 @@ def merge_ties(observations: Observations) -> Observations:
     if len(rows) < len(order):
         weights = np.add.reduceat(weights, np.flatnonzero(new))
     return observations._replace(weights=weights, **merged)
+
+
+def for_fitting(observations: Observations, support: Support) -> Observations:
+    """The rows with ties merged, unless their order counts."""
+    if support.ordered:
+        return observations._replace(weights=np.array(observations.weights))
+    return merge_ties(observations)
 
 
 def _sorted(columns: list[np.ndarray]) -> tuple[Int[np.ndarray, " n"], Bool[np.ndarray, " n"]]:

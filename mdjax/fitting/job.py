@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from mdjax._arrays import compiled, has_x64, replace
-from mdjax.data import Encoding, Observations, merge_ties, read
+from mdjax.data import Encoding, Observations, for_fitting, read
 from mdjax.data.arguments import Argument, numbered
 from mdjax.fitting.verdict import Ended, judge, precision_notes
 from mdjax.inference.covariates import on_scale
@@ -99,10 +99,12 @@ def prepare(
     seen: bool = False,
 ) -> Job:
     """``seen`` says that the model's own code was checked for changes a moment ago."""
+    if model._support.ordered and (hosts.mesh is not None or options.batch_size is not None):
+        raise ValueError("gaps are one sequence, so their fit takes neither mesh nor batch_size")
     # The model is described, and rebuilt at the end, in the precision that it will be used in.
     with in_precision(options.double or has_x64()):
         model = _with_causes(jax.device_get(model), rows, encoding, hosts)
-        data = hosts.alike(merge_ties(rows))
+        data = hosts.alike(for_fitting(rows, model._support))
         if not seen:
             forget_changed_code(model, 0 if data.covariates is None else data.covariates.shape[1])
         notes = dropped(encoding) + check_informative(model, data, hosts)
@@ -128,6 +130,7 @@ def problem_of(job: Job, snug: bool = False) -> Problem:
     """The objective. JAX must be set to the precision of the climb."""
     with numbered(_row_numbers(job)):
         _check_range(job.rows)
+    snug |= job.space.template._support.ordered
     space, placed = to_precision(job.space), job.hosts.place(job.data, len(job.rows.y), snug)
     penalty = usual_prior(space) if job.penalty == "auto" else checked_penalty(job.penalty, space)
     return Problem(space, *placed, penalty, job.hosts.mesh)

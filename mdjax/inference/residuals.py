@@ -29,7 +29,12 @@ def residuals(model: Model, data: Observations, kind: str, key: Any) -> np.ndarr
     with jax.enable_x64(True):
         key = as_key(0 if key is None else key)
         share = np.array(jax.random.uniform(key, edges.shape[1:], minval=2.0**-53))
-        below, within, above = _log_shares(to_precision(model), edges, data.design)
+        model = to_precision(model)
+        if model._support.ordered:
+            laws = _row_laws(model, to_precision(data.events))
+            below, within, above = _log_gaps(laws, edges)
+        else:
+            below, within, above = _log_shares(model, edges, data.design)
     if kind == "cox-snell":
         share[edges[2] == np.inf] = 0
     # Both tails are sums of positive terms, and the smaller one is used.
@@ -77,6 +82,18 @@ def _log_shares(model: Any, edges: np.ndarray, design: Any) -> Float[np.ndarray,
         found = _log_boxes(model, *ends, jax.tree.map(itemgetter(rows), design))
         result[:, rows] = np.where(empty[..., 0], -np.inf, found).transpose(0, 2, 1)
     return result
+
+
+def _log_gaps(laws: Model, edges: np.ndarray) -> Float[np.ndarray, "3 n 1"]:
+    """The same for a law of each row's own."""
+    empty = edges[:3] >= edges[1:]
+    ends = np.where(empty, -np.inf, edges[:3]), np.where(empty, np.inf, edges[1:])
+    return np.where(empty, -np.inf, _log_boxes(laws, *ends, None)[..., None])
+
+
+@compiled
+def _row_laws(model: Model, events: Events) -> Model:
+    return model._row_laws(events)
 
 
 @compiled

@@ -25,6 +25,8 @@ _BAND = 256
 def row_scores(model: Model, data: Observations) -> Float[np.ndarray, " n"]:
     """Each row's log-likelihood before its weight, in float64 whatever JAX is set to."""
     with jax.enable_x64(True):
+        if model._support.ordered:
+            return np.asarray(_terms(*to_precision((model, data))))
         return in_bands(partial(_terms, to_precision(model)), data)
 
 

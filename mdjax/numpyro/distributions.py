@@ -16,6 +16,7 @@ from numpyro.distributions.util import validate_sample
 
 from mdjax._arrays import argument, as_float, compiled, is_traced, numbers
 from mdjax.functional.checks import check_batch
+from mdjax.models.arrival_process import ArrivalProcess
 from mdjax.models.base.model import Distribution, check_model
 from mdjax.models.univariate.dph import DPH
 from mdjax.models.univariate.iph import IPH
@@ -28,7 +29,7 @@ from mdjax.numpyro.constraints import (
     sub_transition_matrix,
 )
 from mdjax.numpyro.supports import support_of
-from mdjax.parameters.structures import as_key
+from mdjax.parameters.structures import as_key, check_count
 from mdjax.transforms import Transform
 
 
@@ -47,6 +48,7 @@ class MatrixDistribution(dist.Distribution):
         horizon: The row was seen only because it is at most ``horizon``. The truncated law then
             has no ``mean`` or ``variance``.
         cause: For `CompetingRisks`, as for `mdjax.fit`. Only ``log_prob`` reads it.
+        gaps: An `ArrivalProcess` takes only this: the length of its sequence, which is one event.
         validate_args: Whether to check the keywords and each value. By default, as NumPyro does.
 
     Examples:
@@ -60,6 +62,11 @@ class MatrixDistribution(dist.Distribution):
     pytree_data_fields: tuple[str, ...] = ("model", *Bounds._fields)
     pytree_aux_fields = ("_leaf_axes", "_value_axes")
 
+    def __new__(cls, model: Any = None, *arguments: Any, **keywords: Any) -> Any:
+        if cls is MatrixDistribution and isinstance(model, ArrivalProcess):
+            return Gaps(model, *arguments, **keywords)
+        return super().__new__(cls)
+
     def __init__(
         self,
         model: Any,
@@ -69,9 +76,14 @@ class MatrixDistribution(dist.Distribution):
         entry: ArrayLike | None = None,
         horizon: ArrayLike | None = None,
         cause: Any = None,
+        gaps: int | None = None,
         validate_args: bool | None = None,
     ) -> None:
         _check_density(model)
+        if gaps is not None:
+            raise TypeError(
+                "gaps is the length of an ArrivalProcess's sequence; this model has none"
+            )
         support = model._support
         event_shape = () if support.variables is None else (support.variables,)
         self.model = model
@@ -196,6 +208,29 @@ def _promote(stacked: MatrixDistribution) -> MatrixDistribution:
     promoted = copy.copy(stacked)
     dist.Distribution.__init__(promoted, shape, stacked.event_shape, validate_args=False)
     return promoted
+
+
+class Gaps(dist.Distribution):
+    """What `MatrixDistribution` makes of an arrival process."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    support = constraints.independent(constraints.nonnegative, 1)
+    pytree_data_fields = ("model",)
+
+    def __init__(self, model: Any, *, gaps: Any = None, validate_args: bool | None = None) -> None:
+        if gaps is None:
+            raise TypeError("an ArrivalProcess needs the length of its sequence, as gaps=len(y)")
+        self.model = model
+        event_shape = (check_count("gaps", gaps),)
+        super().__init__(model._batch_shape, event_shape, validate_args=validate_args)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        draws = self.model.sample(key, (*sample_shape, *self.event_shape))
+        return jnp.moveaxis(draws, len(sample_shape), -1)
+
+    @validate_sample
+    def log_prob(self, value: Any) -> Array:
+        return self.model.log_prob(value)
 
 
 class _FromArrays(MatrixDistribution):

@@ -63,7 +63,7 @@ def matched(
             f"y has the symbolic shape {shape}, but the likelihood needs a fixed number of rows. "
             "Export it for one, and fill up with rows of weight zero; or export model.log_prob"
         )
-    by_row &= model._objective == "log-likelihood"
+    by_row &= model._objective == "log-likelihood" and not model._support.ordered
     refusal = (
         f"the model has batch axes {batch}; {'give it one member for each row, ' * by_row}map over "
         "them with jax.vmap, or use model.log_prob(y), which broadcasts"
@@ -129,6 +129,8 @@ def _hidden(entry: Array, horizon: Array | None) -> Iterator[tuple[Events, Any]]
 
 
 def weighted_sum(model: Model, data: Observations, unseen: Array | None = None) -> Array:
+    if model._support.ordered:
+        return model._log_total(data.events, data.weights > 0)
     terms = row_terms(model, data, unseen)
     return jnp.sum(data.weights * jnp.where((data.weights == 0) & ~jnp.isfinite(terms), 0, terms))
 
@@ -177,7 +179,7 @@ def _total(model: Model, data: Observations) -> Array:
     data = as_arrays(data)
     if model._batch_shape:
         return _sum_by_row(model, data)
-    if len(data.y) <= CHUNK:
+    if len(data.y) <= CHUNK or model._support.ordered:
         return weighted_sum(model, data)
     arrays, rest = eqx.partition(model, eqx.is_inexact_array)
     whole, static = eqx.partition(rest, eqx.is_array)

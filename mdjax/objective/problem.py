@@ -158,6 +158,8 @@ class Problem(eqx.Module):
             size = len(data.y) if len(data.y) < 3 * LEAST_CHUNK else size
             size = self.chunk or size
             size = chunk_rows(self.space.template, data) if accelerated() else size
+            # A sequence is no sum, and takes its own chunks.
+            size = len(data.y) if self.space.template._support.ordered else size
             total = over_chunks(lambda part: local(model, unseen, part), data, size, rows)
             return total if self.mesh is None else lax.psum(total, self.mesh.axis_names)
 

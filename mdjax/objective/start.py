@@ -27,6 +27,11 @@ def check_informative(model: Model, data: Observations, hosts: Hosts) -> list[st
     def everywhere(mask: np.ndarray) -> list[str]:
         return [names[j] for j in np.flatnonzero(hosts.gather(mask.all(0)).all(0))]
 
+    if model._support.ordered and zero.any():
+        raise ValueError(
+            f"gap {zero.argmax()} is zero, for which the likelihood has no bound. Spread arrivals "
+            "that share a time stamp over the stamp's resolution"
+        )
     for name in everywhere(zero):
         raise ValueError(f"every value of {name} is zero, so there is no distribution to fit")
     for name in everywhere(unbounded | (zero & (not model._support.from_zero))):

@@ -130,6 +130,9 @@ def _by_gradient(problem: Problem) -> set[str]:
     # The M-step knows nothing of a penalty, and crawls when truncation hides most rows.
     if problem.data.entry is not None or problem.penalty is not None:
         return names
+    # A stationary start moves with the rates, which the M-step allows for only to first order.
+    if problem.space.template._support.ordered and "alpha" not in names:
+        return names
     return names - set(problem.space.counted)
 
 

@@ -139,6 +139,8 @@ class Fitted:
         return jnp.sum((found[:-1] - found[-1]) * jnp.exp(weights)[..., None], 1)
 
     def _part(self, model: Any) -> Any:
+        if model._support.ordered:
+            return model.marginal()
         return model.marginal(self._variable) if self._alone else model
 
     def _with_hidden(self, model: Any) -> Any:

@@ -24,7 +24,7 @@ def sample_law(law: Law, key: Any, shape: Any = ()) -> Array:
 
     Only continuous univariate draws carry a derivative.
     """
-    draws = _sample_law(law, as_key(key), _check_shape(shape))
+    draws = _sample_law(law, as_key(key), check_shape(shape))
     return _as_counts(draws) if law.discrete and not law.endless else draws
 
 
@@ -37,11 +37,37 @@ def sample_rewards(
     shape: Any = (),
 ) -> Float[Array, "*shape_and_batch d"]:
     """The rewards earned until absorption, per unit of time or step. They have no derivative."""
-    draws = total_rewards(alpha, atom, chain, R, as_key(key), _check_shape(shape))
+    draws = total_rewards(alpha, atom, chain, R, as_key(key), check_shape(shape))
     return _as_counts(draws) if chain.discrete else draws
 
 
-def _check_shape(shape: Any) -> tuple[int, ...]:
+@compiled
+def sample_gaps(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
+    """Gaps along the last axis of ``shape``, each begun in the state that absorbed the one before.
+
+    All gaps are drawn at once from every phase, so that only the choice among them is in turn.
+    """
+    alpha, chain = lax.stop_gradient((law.alpha, law.chains[0]))
+    (*outer, n), p, batch = shape or (1,), alpha.shape[-1], law.batch_shape
+    rest, (first, key) = (*outer, *batch), jax.random.split(key)
+    size = int(np.clip((1 << 16) // (p * max(math.prod(rest), 1)), 1, max(n, 1)))
+    starts = jnp.arange(p, dtype=jnp.int32).reshape(p, *(1,) * len(rest))
+
+    def gap(phase: Array, drawn: tuple[Array, Array]) -> tuple[Array, Array]:
+        time, end = (jnp.take_along_axis(x, phase[None], 0)[0] for x in drawn)
+        return end.astype(phase.dtype), time
+
+    def chunk(phase: Array, key: Array) -> tuple[Array, Array]:
+        drawn = _absorption(key, chain, jnp.broadcast_to(starts, (size, p, *rest)))
+        return lax.scan(gap, phase, drawn)
+
+    phase = first_phase(first, alpha, jnp.zeros((), alpha.dtype), rest)
+    gaps = lax.scan(chunk, phase, jax.random.split(key, -(-n // size)))[1]
+    gaps = gaps.reshape(len(gaps) * size, *rest)[:n]
+    return jnp.moveaxis(gaps, 0, len(outer)).reshape(shape + batch)
+
+
+def check_shape(shape: Any) -> tuple[int, ...]:
     sizes = shape if isinstance(shape, tuple | list) else (shape,)
     return tuple(check_count("each size in shape", size, 0) for size in sizes)
 

@@ -172,6 +172,7 @@ class Explorer:
         plain = len(chains) == 1 and not self._gated and data.upper is None
         continuous = not chains[0].discrete
         per_row = (0.15 if plain else 0.1 * p if continuous else 0.03 * p) * 1e-6
+        per_row = 0.008e-6 * p**3 if self._space.template._support.ordered else per_row
         calls = self._space.template._passes(len(chains))
         calls *= 1 + (data.upper is not None) + (data.entry is not None)
         fixed = (4e-4 if continuous else 2e-4) + 1e-7 * p**3 / 2

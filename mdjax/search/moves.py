@@ -110,6 +110,8 @@ class _Phases:
             part[k] = part[j]
             part[k, j] = 0.2
             part[others, k] = part[others, j] = 0.7 * part[others, j]
+            if self.sketch.rows[name].returns:
+                part[:, self.size + k] = part[:, self.size + j] = 0.7 * part[:, self.size + j]
             self.sketch.set_speeds(name, speeds)
         self._share_start(k, j)
 
@@ -163,6 +165,8 @@ class _Phases:
             part, speeds = sketch.parts[name], sketch.speeds(name)[order]
             moves = sketch.rows[name].free[:, :p] & off
             part[:] = part[order]
+            if sketch.rows[name].returns:
+                part[:, p:] = part[:, p + order]
             if (moves == off).all():
                 part[:, :p] = part[:, order]
             else:  # each phase keeps its chance of going on, along the route of its new place

@@ -22,6 +22,8 @@ _FINALISTS = 3
 # More distinct rows than this are explored on a sample, which keeps both tails whole.
 _SAMPLE = 11_000
 _TAIL = 200
+# A longer sequence is explored on this much of its middle.
+_SEQUENCE = 8_192
 
 
 def search(
@@ -38,7 +40,12 @@ def search(
     if hosts.mesh is not None and (found := compression(problem, data, options)) is not None:
         data = found.points
     rough, total = problem, int(hosts.sum(len(data.y)))
-    if hosts.mesh is not None or total > _SAMPLE:
+    if problem.space.template._support.ordered:
+        if total > _SEQUENCE:
+            data = jax.tree.map(lambda x: x[(total - _SEQUENCE) // 2 :][:_SEQUENCE], data)
+            placed = Hosts(None).place(data, _SEQUENCE, snug=True)
+            rough = Problem(problem.space, *placed, problem.penalty)
+    elif hosts.mesh is not None or total > _SAMPLE:
         # Every host explores the same rows by itself, so that only the final needs the network.
         sample = _thinned(data, _SAMPLE * len(data.y) // total, problem.worth(data))
         data = merge_ties(hosts.pool(sample))

@@ -77,13 +77,16 @@ def refit(result: Record, count: int, key: Any, progress: bool | None) -> Refits
     found: dict[int, tuple[np.ndarray, float, bool]] = {}
 
     def one(k: int) -> None:
-        rows = _reweighted(data, generators[k])
+        ordered = space.template._support.ordered
+        rows = (
+            _simulated(space, data, generators[k]) if ordered else _reweighted(data, generators[k])
+        )
         own = dataclasses.replace(quiet, key=int(generators[k].integers(2**31)))
 
         def climb(problem: Problem, points: Observations, known: list[np.ndarray]) -> Outcome:
             return search(problem, points, Hosts(None), own, known + [inside] * (size > 1))
 
-        placed, real = Hosts(None).place(rows, len(result._data.y))
+        placed, real = Hosts(None).place(rows, len(result._data.y), ordered)
         try:
             outcome = climb_compressed(climb, replace(problem, data=placed, rows=real), rows, own)
         except KeyboardInterrupt:
@@ -113,6 +116,16 @@ def refit(result: Record, count: int, key: Any, progress: bool | None) -> Refits
 def _reweighted(data: Observations, rng: np.random.Generator) -> Observations:
     weights = np.maximum(rng.gamma(data.weights), 1e-12 * data.weights)
     return data._replace(weights=weights * data.weights.sum() / weights.sum())
+
+
+def _simulated(space: Space, data: Observations, rng: np.random.Generator) -> Observations:
+    """Gaps cannot be weighed one by one, so they are drawn from the fit, and censored alike."""
+    model: Any = space.template
+    y = np.asarray(model.sample(int(rng.integers(2**31)), len(data.y)))
+    if data.censored is None:
+        return data._replace(y=y)
+    censored = data.censored & (y > data.y)
+    return data._replace(y=np.where(censored, data.y, y), censored=censored)
 
 
 def _moved_inside(space: Space, x: np.ndarray) -> np.ndarray:

@@ -22,6 +22,8 @@ def influence(
     function: Any, design: Design | None, local: Quadratic, data: Observations
 ) -> tuple[np.ndarray, list[str]]:
     """See `FitResult.influence`. JAX must be set to float64."""
+    if local.space.template._support.ordered:
+        raise ValueError("a gap cannot be left out of its sequence, so it has no influence")
     linear = slopes(function, design, local)
     check_table(len(data.y), linear.error.size)
     lost = linear.rough | linear.undetermined

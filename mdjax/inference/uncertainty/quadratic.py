@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from mdjax.data import Observations, merge_ties
+from mdjax.data import Observations, for_fitting
 from mdjax.inference.information import is_determined, one_row
 from mdjax.inference.record import Record, fits_module, fitted_parameters
 from mdjax.inference.uncertainty.hessian import MAX_COORDINATES, curvature
@@ -55,13 +55,14 @@ class Quadratic(NamedTuple):
 
 def rebuilt(result: Record, pin: bool = False) -> tuple[Problem, Observations]:
     """What a fit maximised, and its rows with ties merged. JAX must be set to float64."""
-    model, data = to_precision(result.model._leading()), merge_ties(result._data)
+    model = to_precision(result.model._leading())
+    data, snug = for_fitting(result._data, model._support), model._support.ordered
     parameters, penalty = fitted_parameters(result), result._penalty
     space = anchored_space(model, parameters, summarise(model, data), data, Hosts(None), pin)
     penalty = (
         to_precision(penalty) if isinstance(penalty, Prior) else checked_penalty(penalty, space)
     )
-    return Problem(space, *Hosts(None).place(data, len(result._data.y)), penalty), data
+    return Problem(space, *Hosts(None).place(data, len(result._data.y), snug), penalty), data
 
 
 def expanded(result: Record) -> Quadratic | str:

@@ -18,7 +18,7 @@ from mdjax.transforms import Transform
 # A table with more rows or columns than this shows only its first and last ones.
 _SHOWN = 10
 # What the tables of the chains call their parts. Arguments of these names are not shown twice.
-_IN_TABLES = ("alpha", "S", "S11", "S12", "S22")
+_IN_TABLES = ("alpha", "S", "S11", "S12", "S22", "D0", "D1")
 
 
 class _Table(NamedTuple):
@@ -123,7 +123,8 @@ def _distribution(model: Any, start: bool) -> _Parts:
         columns = [("alpha", law.alpha)] if start and j == 0 else []
         columns += _columns("to {}", chain.S)
         onward = law.in_series and j == 0
-        columns += _columns("S12 to {}" if onward else "exit", chain.exits)
+        way_out = "S12 to {}" if onward else "D1 to {}" if model._support.ordered else "exit"
+        columns += _columns(way_out, chain.exits)
         caption = ("S11", "S22")[j] if law.in_series else f"S[{j}]" if law.multivariate else ""
         parts.append(_table(caption, columns))
     return parts + [_table(k, _columns("variable {}", x)) for k, x in others.items() if x.ndim == 2]

@@ -190,6 +190,14 @@ class Model(eqx.Module):
         """`_log_terms` of events that have these causes, of which -1 stands for any."""
         raise NotImplementedError
 
+    def _log_total(self, events: Events, used: Array) -> Array:
+        """Where rows are ordered, the sum of `_log_terms` over the first, ``used`` ones."""
+        raise NotImplementedError
+
+    def _row_laws(self, events: Events) -> Any:
+        """Where rows are ordered, the law of each given those before it."""
+        raise NotImplementedError
+
     def _passes(self, chains: int) -> int:
         """How many densities of one chain a row's term costs, for the budget of a search."""
         return chains

@@ -1,0 +1,68 @@
+"""The transform of the total of independent policies."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex
+
+from mdjax.losses.frequency import Frequency
+
+# The points times the policies that are evaluated at a time.
+_HELD = 1 << 16
+# The total lies below its origin with a chance of at most the exponential of this.
+_DEPTH = -50.0
+
+
+class Portfolio(NamedTuple):
+    """Counts and severities, with the policies on the last axis of every array that has them."""
+
+    frequency: Frequency
+    severity: Any
+    policies: int
+
+    def over(self, function: Callable[[Frequency, Any], Array], points: int) -> Array:
+        """The sum over the policies of ``function``, which has those on its last axis."""
+        n, size = self.policies, max(_HELD // points, 1)
+        if n <= size:
+            return function(self.frequency, self.severity).sum(-1)
+
+        def chunk(first: Array) -> Array:
+            # The last chunk reaches back to be full, and the policies that it repeats do not count.
+            start = jnp.minimum(first, n - size)
+
+            def part(x: Array) -> Array:
+                return lax.dynamic_slice_in_dim(x, start, size, -1) if x.shape[-1] == n else x
+
+            found = function(*jax.tree.map(part, (self.frequency, self.severity)))
+            return jnp.where(start + jnp.arange(size) >= first, found, 0).sum(-1)
+
+        return lax.map(jax.checkpoint(chunk), jnp.arange(0, n, size)).sum(0)
+
+    def log_transform(self, s: Complex[Array, " points"], floored: bool = False) -> Array:
+        """``log E[exp(-s S)]``; with ``floored``, a real bound that errors cannot break."""
+        shared = self.severity.weights(s)
+
+        def each(frequency: Frequency, severity: Any) -> Array:
+            logs = frequency.log_pgf(severity.deficit(s, shared))
+            if not floored:
+                return logs
+            return jnp.logaddexp(logs.real, jnp.log(frequency.floor + frequency.misfit()))
+
+        return self.over(each, len(s))
+
+    def extent(self) -> tuple[Array, Array, Array]:
+        """An origin below which the total has no mass, the damping that this holds under, and
+        the distance from there to about the middle of its positive values."""
+        fixed = Portfolio(*lax.stop_gradient(self[:2]), self.policies)
+        s = 2.0 ** jnp.arange(-44, 8) / fixed.severity.scale()
+        logs = fixed.log_transform(s + 0j, floored=True)
+        bounds = (_DEPTH - logs) / s
+        origin = jnp.maximum(bounds.max(), 0)
+        damping = jnp.where(origin > 0, s[bounds.argmax()], jnp.inf)
+        none = fixed.over(lambda count, claim: count.log_pgf(claim.paid[None] + 0j), 1)[0].real
+        past = jnp.exp(logs + s * origin) < (1 + jnp.exp(none)) / 2
+        middle = jnp.where(past.any(), s[past.argmax()], 1 / fixed.severity.scale())
+        return origin, damping, 1 / middle

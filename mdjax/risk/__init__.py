@@ -1,0 +1,1 @@
+"""What is computed from fitted laws: aggregate losses, ruin and waiting times."""
