@@ -1,9 +1,9 @@
 """From a year of claims to next year's capital, and to the retention that costs least.
 
 The policies are simulated: claim counts with an exposure, and claim sizes that were recorded only
-up to the policy limit.
+up to the policy limit. The book that is priced is a dozen fleets, each of many vehicle-years.
 
-Usage: python examples/portfolio.py [--policies 4000] [--output portfolio.png]
+Usage: python examples/portfolio.py [--policies 2000] [--output portfolio.png]
 """
 
 import argparse
@@ -37,7 +37,8 @@ def simulated(count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def book(counts: Any, sizes: Any, limit: Any = LIMIT) -> Any:
-    return md.aggregate(counts, sizes, limit=limit).total()
+    """A sum of so many claims is smooth, so the least `size` serves."""
+    return md.aggregate(counts, sizes, limit=limit, size=192).total()
 
 
 def capital(counts: md.FitResult, sizes: md.FitResult, policies: pd.DataFrame) -> np.ndarray:
@@ -83,7 +84,7 @@ def draw(losses: Any, quantile: np.ndarray, retention: float, cost: Any, path: P
     label = f"{LEVEL:.1%} quantile, with its 95% interval"
     left.errorbar(quantile[0], 1 - LEVEL, xerr=errors, fmt="o", color="#b5482f", label=label)
     left.set(title="Chance that a year's losses exceed", xlabel=f"losses, {UNIT}")
-    grid = np.geomspace(retention / 4, LIMIT, 10)
+    grid = np.geomspace(retention / 4, LIMIT, 30)
     right.plot(grid, [cost(x)[0] for x in np.log(grid)])
     label = f"least at {retention:.0f}"
     right.plot(retention, cost(np.log(retention))[0], "o", color="#b5482f", label=label)
@@ -96,7 +97,7 @@ def draw(losses: Any, quantile: np.ndarray, retention: float, cost: Any, path: P
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--policies", type=int, default=4000, help="default: %(default)s")
+    parser.add_argument("--policies", type=int, default=2000, help="default: %(default)s")
     parser.add_argument("--output", type=Path, default="portfolio.png", help="default: %(default)s")
     arguments = parser.parse_args()
     if not arguments.output.parent.is_dir():
@@ -111,8 +112,9 @@ def main() -> None:
     sizes = md.fit(start, "paid ~ urban", data=claims, censored="at_limit", method="lbfgs")
     print(f"{len(policies):,} policies had {len(claims):,} claims", counts, sizes, sep="\n")
 
-    numbers, amounts = counts.predict(policies), sizes.predict(policies)
-    losses, quantile = book(numbers, amounts), capital(counts, sizes, policies)
+    fleets = pd.DataFrame({"urban": np.arange(12) % 2, "years": np.linspace(10, 60, 12)})
+    numbers, amounts = counts.predict(fleets), sizes.predict(fleets)
+    losses, quantile = book(numbers, amounts), capital(counts, sizes, fleets)
     print(
         f"Expected losses: {losses.mean():,.0f} {UNIT}; error of a probability {losses.error:.0e}"
     )

@@ -24,7 +24,7 @@ _DAMPING = 22.0
 # Each range is this many times the one before, and is read up to its middle.
 _RATIO = 4.0
 # The filter's width in frequencies, at least, and the widths from its middle to either end.
-_WIDTH, _WIDTHS = 10.0, 6.5
+_WIDTH, _WIDTHS = 9.5, 8.0
 _OVERSAMPLING = 8
 LEAST_SIZE = 192
 
@@ -41,7 +41,7 @@ class Plan(NamedTuple):
 def plan_for(policies: int, size: int | None) -> Plan:
     """Many policies have a smooth total, and cost too much to be read at many frequencies."""
     if policies <= 16:
-        return Plan(size or 1024, 18, 6, 128)
+        return Plan(size or 1024, 22, 10, 128)
     if policies <= 512:
         return Plan(size or 256, 12, 3, 32)
     return Plan(size or LEAST_SIZE, 6, 0, 16)
@@ -224,7 +224,14 @@ def tabulated(portfolio: Portfolio, plan: Plan) -> Tables:
             + noise * jnp.exp(_DAMPING * share)
             + step * np.exp(-_DAMPING)
         )
+        error += jnp.pad(jnp.abs(jnp.diff(survival, 4)), 2) * 3 / 128  # of cubic interpolation
         error = jnp.where((level == 0) | (share * 2 * _RATIO > 1 - 4 * _RATIO / points), error, 0)
+        # At the origin the truth is known, and a density without a bound is at its roughest.
+        known = (level == 0) & (share == 0)
+        error, survival = (
+            jnp.where(known, jnp.abs(survival - step), error),
+            jnp.where(known, step, survival),
+        )
         # The difference swings through zero, so each point takes the greatest near it.
         error = lax.reduce_window(
             lax.stop_gradient(error), 0.0, lax.max, (2 * _OVERSAMPLING + 1,), (1,), "SAME"

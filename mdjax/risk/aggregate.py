@@ -239,8 +239,8 @@ def _solved(losses: Aggregate) -> Aggregate:
         return _solved(replace(losses, _size=4 * size, _tables=None))
     if not error < _ROUGH:
         warnings.warn(
-            f"the probabilities of this aggregate may be off by {error:.2g}, as near an atom that "
-            "its grid does not hold; raise size",
+            f"the probabilities of this aggregate may be off by {error:.2g}, near an atom or a "
+            "peak that is too sharp for its grid; raise size",
             stacklevel=3,
         )
     return losses

@@ -132,7 +132,7 @@ def spread(count: Any, shape: tuple[int, ...]) -> frequency.Frequency:
         return jnp.moveaxis(jnp.broadcast_to(x, (*shape, *tail)).reshape(n, *tail), 0, -1)
 
     if isinstance(count, MixedPoisson):
-        return frequency.Mixed.of(*survival_of(count.mixing, shape), n, 64 if n <= 512 else 20)
+        return frequency.Mixed.of(*survival_of(count.mixing, shape), n, 40 if n <= 16 else 20)
     if isinstance(count, DPH):
         law = count._law()
         (chain,) = law.chains
