@@ -47,6 +47,9 @@ def models(p: int) -> dict[str, Any]:
         "ShapeRegression": md.ShapeRegression(iph)._for_covariates(COVARIATES),
         "MixtureOfExperts": md.MixtureOfExperts(ph, np.zeros((p - 1, COVARIATES + 1))),
         "MixedPoisson": md.MixedPoisson(iph),
+        "Cure": md.Cure(iph),
+        "CompetingRisks": md.CompetingRisks(iph),
+        "ArrivalProcess": md.ArrivalProcess.init(p),
         **{name: getattr(md, name).init(p) for name in ("MPH", "MDPH", "MIPH", "MPHStar")},
         **{name: getattr(md, name).init(p) for name in ("BivPH", "BivDPH", "BivIPH", "MDPHStar")},
     }
@@ -56,7 +59,9 @@ def rows_for(model: Any, n: int, censored: bool = False) -> dict[str, np.ndarray
     rng, support = np.random.default_rng(0), model._support
     y = rng.gamma(2.0, 1.0, (n, support.variables) if support.variables else n)
     rows = {"y": np.ceil(y * n / 50) if support.discrete else y}
-    if hasattr(model, "given") and not isinstance(model, md.MixedPoisson):
+    if support.causes:
+        rows["cause"] = rng.integers(0, 2, n)
+    if support.regression:
         rows["covariates"] = rng.normal(size=(n, COVARIATES))
     return rows | ({"censored": rng.random(y.shape) < 0.3} if censored else {})
 

@@ -57,7 +57,7 @@ def main() -> None:
             "mapfit": theirs(structure, path),
             "the search, compiling included": ours(structure, gaps),
             "the search, once compiled": ours(structure, gaps),
-            "`starts=1`, once compiled": ours(structure, gaps, starts=1),
+            "`starts=8`, once compiled": ours(structure, gaps, starts=8),
         }
         for name, (value, seconds) in found.items():
             ratio = "" if name == "mapfit" else f"{found['mapfit'][1] / seconds:.1f}x"

@@ -100,7 +100,7 @@ def single_policies() -> str:
         top = max(2 * exact, 20) if kind == "gamma" else 4 * exact
         found += [peer(kind, mean, top) for peer in (by_actuar, by_aggregate)]
         rows.append(
-            [f"Poisson({mean:,g}) of {kind}", f"{exact:.8g}" + f" ± {error:.0e}" * (error > 0)]
+            [f"Poisson({mean:,g}) of {kind}", f"{exact:.8g}" + f" ± {error:.0e}" * bool(error)]
         )
         for each in found:
             rows[-1] += (

@@ -47,7 +47,9 @@ def joined(support: Support, rows: Observations, subject: Any) -> Observations:
     codes, labels = subject_codes(subject, len(rows.y))
     entry = np.full(len(codes), -np.inf) if rows.entry is None else rows.entry
     ended = np.ones(len(codes), bool) if rows.censored is None else ~rows.censored
-    ended = ended if rows.upper is None else rows.upper < np.inf
+    if rows.upper is not None:
+        # A horizon has taken the place of the end of an open interval.
+        ended |= rows.upper < (np.inf if rows.horizon is None else rows.horizon)
     order = np.lexsort((ended, rows.y, entry, codes))
     _check_lives(rows, entry, ended, order, codes, labels)
     opens = np.append(True, np.diff(codes[order]) > 0)

@@ -124,11 +124,12 @@ def kernels(low: Array, high: Array, s: Array, order: int) -> Complex[Array, "or
     small = z.real**2 + z.imag**2 < _reach(order) ** 2
     near, inverse = jnp.where(small, z, 0), 1 / jnp.where(small, 1, z)
     first, last = jnp.exp(-s * low - near), jnp.exp(-s * high)
-    square, odd = near * near, 2.0 * np.arange(order) + 1
+    square = near * near
+    odd: Any = 2.0 * np.arange(order) + 1
 
     def reduced(k: int) -> Array:
         """``2 i_k(z) / z ** k``, by its series."""
-        steps = [
+        steps: Any = [
             np.prod(odd[:k]) * (2 * k + 1),
             *(2 * j * (2 * k + 2 * j + 1) for j in range(1, 12)),
         ]

@@ -60,7 +60,7 @@ class ArrivalProcess(Model):
             total = np.asarray(self.alpha, float).sum(-1)
             if (bad := total < 1 - PRINTED).any():
                 raise ValueError(f"{entry('the sum of alpha', total, bad)}, but it must be 1")
-        check_batch(alpha=np.shape(self.alpha)[:-1], D0=self.D0.shape[:-2])
+        check_batch(alpha=getattr(self.alpha, "shape", ())[:-1], D0=self.D0.shape[:-2])
 
     @classmethod
     def init(cls, phases: int, structure: str = "general", *, key: Any = None) -> Self:
@@ -151,7 +151,7 @@ class ArrivalProcess(Model):
     @property
     def _batch_shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(
-            np.shape(self.alpha)[:-1], self.D0.shape[:-2], self.D1.shape[:-2]
+            getattr(self.alpha, "shape", ())[:-1], self.D0.shape[:-2], self.D1.shape[:-2]
         )
 
     def _parameters(self) -> Parameters:

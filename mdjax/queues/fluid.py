@@ -1,5 +1,7 @@
 """Where a fluid queue returns to its level: the least solution of its Riccati equation."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -35,7 +37,7 @@ def returns(up: Array, peak: Array, down: Array, dip: Array) -> Float[Array, "up
     def residual(psi: Array) -> Array:
         return peak + dot(up, psi) + dot(psi, down + dot(dip, psi))
 
-    def solve(linear: Array, target: Array) -> Array:
+    def solve(linear: Callable[[Array], Array], target: Array) -> Array:
         return lax.custom_linear_solve(
             linear,
             target,

@@ -70,8 +70,8 @@ def filtered(
 
     def chunk(law: Array, rows: tuple) -> tuple[Array, tuple[Array, Array]]:
         log_size, matrices = _matrices(D0, D1, *rows)
-        law, (laws, totals) = lax.scan(gap, law, jnp.moveaxis(matrices, -1, 0))
-        return law, (laws, log_size + safe_log(totals))
+        law, found = lax.scan(gap, law, jnp.moveaxis(matrices, -1, 0))
+        return law, (found[0], log_size + safe_log(found[1]))
 
     laws, logs = lax.scan(jax.checkpoint(chunk), alpha, rows)[1]
     logs = jnp.where((y < 0) | (y == jnp.inf), -jnp.inf, logs.ravel()[: len(y)])

@@ -111,7 +111,7 @@ class Aggregate(eqx.Module):
     if not TYPE_CHECKING:
         __getattribute__ = plain_methods
 
-    def total(self) -> Self:
+    def total(self) -> "Aggregate":
         """The law of the sum over a batch of policies, which are taken to be independent."""
         return _solved(replace(self, _summed=True)) if self._batch_shape else self
 
@@ -201,7 +201,7 @@ class Aggregate(eqx.Module):
     def _payments(self) -> Any:
         size = _lattice_size(self) if self._severity._support.discrete else None
         terms = jax.tree.map(as_float, (self._deductible, self._limit))
-        return _payments(self._severity, *terms, self._policies, size)
+        return _paid(self._severity, *terms, self._policies, size)
 
 
 def _in_double(function: Callable[..., Any]) -> Any:
@@ -255,7 +255,7 @@ def _plan(losses: Aggregate) -> Plan | None:
 
 # The stages are compiled apart, so that other counts, claims and questions share some of them.
 @compiled
-def _payments(severity: Any, deductible: Array, limit: Any, shape: tuple, size: int | None) -> Any:
+def _paid(severity: Any, deductible: Array, limit: Any, shape: tuple, size: int | None) -> Any:
     n, survival = math.prod(shape), survival_of(severity, shape, deductible)
     if limit is not None:
         limit = jnp.ravel(jnp.broadcast_to(limit, shape) if limit.size > 1 else limit)
