@@ -57,8 +57,9 @@ def joined(support: Support, rows: Observations, subject: Any) -> Observations:
     lives = jax.tree.map(lambda x: x[last], rows)
     lives = lives._replace(
         entry=entry[first] if (entry[first] > -np.inf).any() or rows.horizon is not None else None,
-        censored=lives.censored if rows.censored is not None and lives.censored.any() else None,
     )
+    if rows.censored is not None and not lives.censored.any():
+        lives = lives._replace(censored=None, upper=None)
     if rows.covariates is None:
         return lives
     return lives._replace(**along(support, rows.design, entry, order, opens)._asdict())

@@ -200,8 +200,8 @@ class Aggregate(eqx.Module):
 
     def _payments(self) -> Any:
         size = _lattice_size(self) if self._severity._support.discrete else None
-        terms = jax.tree.map(as_float, (self._deductible, self._limit))
-        return _paid(self._severity, *terms, self._policies, size)
+        deductible, limit = jax.tree.map(as_float, (self._deductible, self._limit))
+        return _paid(self._severity, deductible, limit, self._policies, size)
 
 
 def _in_double(function: Callable[..., Any]) -> Any:
