@@ -25,6 +25,8 @@ from mdjax.transforms.wrappers import Accelerated, Stretched
 
 # Where panels end around a limit, in standard deviations of the log of a Poisson mean.
 _DEVIATIONS = np.array([-32, -16, -8, -4, -2, 0, 2, 4, 8])
+# A remainder below this share of a moment has lost its digits; the most terms to replace it.
+_CANCELLED, _MOST_TERMS = 1e-4, 20_000
 
 
 def _linear(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -146,7 +148,10 @@ def tail_mean(law: CountLaw, q: Array) -> Array:
 
 @summaries.mean_and_variance_beyond.register
 def mean_and_variance_beyond(law: CountLaw, entry: Array) -> tuple[Array, Array]:
-    """Those of ``N`` given ``N > entry``: the whole moments, less the terms up to the entry."""
+    """Those of ``N`` given ``N > entry``: the whole moments, less the terms up to the entry.
+
+    Where that leaves too little to trust, the terms beyond the entry are summed instead.
+    """
     shape = jnp.broadcast_shapes(entry.shape, law.batch_shape)
 
     def remove(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -159,7 +164,25 @@ def mean_and_variance_beyond(law: CountLaw, entry: Array) -> tuple[Array, Array]
     _, first, second = lax.while_loop(lambda state: state[0].min() <= entry.max(), remove, start)
     share = jnp.exp(law.log_above(entry))
     spread = jnp.where(first == jnp.inf, jnp.inf, second / share - (first / share) ** 2)
-    return first / share, spread
+    far, base = second < _CANCELLED * start[2], jnp.floor(jnp.where(entry > 0, entry, 0))
+    log_share = law.log_above(base)
+
+    def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        steps, sums, _ = state
+        terms = jnp.where(far, steps * jnp.exp(law.log_prob(base + steps) - log_share), 0)
+        more = jnp.stack([terms.sum(0), (steps * terms).sum(0)])
+        return steps + len(steps), sums + more, more[1] > 1e-13 * sums[1]
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return state[2].any() & (state[0].min() < _MOST_TERMS)
+
+    _, sums, cut = lax.while_loop(
+        unfinished, add, (start[0], jnp.zeros((2, *shape), entry.dtype), far)
+    )
+    far &= ~cut | (second < _CANCELLED**2 * start[2])
+    return jnp.where(far, base + sums[0], first / share), jnp.where(
+        far, sums[1] - sums[0] ** 2, spread
+    )
 
 
 def _carried(law: Law, u: Array) -> Array:

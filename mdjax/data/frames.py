@@ -157,7 +157,7 @@ def _read(
         given["covariates"] = design = checks.covariate_matrix(given["covariates"])
     if given["entry"] is not None:
         given["entry"] = as_argument("entry", given["entry"], booleans=False)
-    observations, causes = checked_rows(support, **given, atom=atom)
+    observations, causes = checked_rows(support, **given, atom=atom, fitting=True)
     lives = joined(support, observations, given["subject"])
 
     encoding = replace(encoding, responses=response_names(support, given["y"]), causes=causes)

@@ -35,7 +35,9 @@ def factorised(labels: np.ndarray) -> tuple[np.ndarray, list[Any]]:
     return codes, list(found.tolist())
 
 
-def cause_codes(causes: Any, value: Any, exact: Any, bounded: Any) -> tuple[Any, Any]:
+def cause_codes(
+    causes: Any, value: Any, exact: Any, bounded: Any, fitting: bool = False
+) -> tuple[Any, Any]:
     """The position of each row's cause, or -1; and the labels, if the data gave them.
 
     Args:
@@ -43,6 +45,8 @@ def cause_codes(causes: Any, value: Any, exact: Any, bounded: Any) -> tuple[Any,
         value: The keyword.
         exact: The rows that need a cause.
         bounded: The rows that may have one, since their event has happened.
+        fitting: The labels will stay with the model. Only then may they be the numbers from 1,
+            which other rows could not tell from positions.
     """
     if causes == 0:
         raise ValueError("cause was given, but the model has none. Wrap it in CompetingRisks.")
@@ -64,7 +68,7 @@ def cause_codes(causes: Any, value: Any, exact: Any, bounded: Any) -> tuple[Any,
             'every event its cause, or leave such rows out with missing="drop".'
         )
     seen: list[Any] = list(map(as_label, found))
-    labels = causes if isinstance(causes, tuple) else _learnt(causes, seen)
+    labels = causes if isinstance(causes, tuple) else learnt(causes, seen, fitting)
     known = {label: k for k, label in enumerate(labels or range(causes or len(seen)))}
     for code, label in enumerate(seen):
         if label not in known:
@@ -77,13 +81,13 @@ def cause_codes(causes: Any, value: Any, exact: Any, bounded: Any) -> tuple[Any,
     return places, None if isinstance(causes, tuple) else labels
 
 
-def _learnt(count: int | None, seen: list[Label]) -> tuple[Label, ...] | None:
+def learnt(count: int | None, seen: list[Label], fitting: bool) -> tuple[Label, ...] | None:
     """The labels in sorted order, unless they are positions or cannot be the causes."""
     ordered = tuple(sorted(seen, key=lambda label: (isinstance(label, str), label)))
     if count is None:
         return ordered
     if not any(isinstance(label, str) for label in seen):
-        return ordered if ordered == tuple(range(1, count + 1)) else None
+        return ordered if fitting and ordered == tuple(range(1, count + 1)) else None
     if len(seen) != count:
         raise ValueError(
             f"The events have {len(seen)} causes, {list(ordered)!r:.200}, but the model has "

@@ -61,7 +61,8 @@ def drop_missing(
         flags = as_argument("censored", _column(given["censored"], table), gaps=True)
         gaps["cause"] &= flags.values.reshape(-1) == 0
     elif "cause" in gaps and given["upper"] is not None:
-        del gaps["cause"]
+        ends = as_argument("upper", _column(given["upper"], table), gaps=True)
+        gaps["cause"] &= ends.values.reshape(-1) < np.inf
     complete = np.atleast_1d(~np.any(list(gaps.values()), axis=0))
     if "subject" in labels:
         # What is left of a life would have a gap, or end too early.

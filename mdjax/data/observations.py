@@ -71,7 +71,7 @@ class Observations(NamedTuple):
 
 
 def checked_rows(
-    support: Support, y: Any, *, atom: bool = False, **rows: Any
+    support: Support, y: Any, *, atom: bool = False, fitting: bool = False, **rows: Any
 ) -> tuple[Observations, Any]:
     """Check a user's arrays, and bring them to the convention of ``Events``.
 
@@ -113,7 +113,7 @@ def checked_rows(
     cause = labels = None
     if given["cause"] is not None:
         bounded = ~is_censored if top is None else top < np.inf
-        cause, labels = cause_codes(support.causes, given["cause"], ~is_censored, bounded)
+        cause, labels = cause_codes(support.causes, given["cause"], ~is_censored, bounded, fitting)
     if support.causes and values.concrete:
         remedy = "An event at zero leaves by no phase. Give it a small upper, or a small time."
         values.refuse((values.values == 0) & ~is_censored & ~signed, "is zero", remedy)

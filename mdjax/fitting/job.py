@@ -21,7 +21,7 @@ from mdjax.objective.anchors import anchored_space, as_given
 from mdjax.objective.coordinates import Space, to_precision
 from mdjax.objective.data_moments import summarise
 from mdjax.objective.likelihood import for_data, row_terms
-from mdjax.objective.parts import with_parts
+from mdjax.objective.parts import with_parts, without_late
 from mdjax.objective.prior import Prior, usual_prior
 from mdjax.objective.problem import Problem, checked_penalty
 from mdjax.objective.programs import forget_changed_code
@@ -111,6 +111,8 @@ def prepare(
         summary = summarise(model, data, hosts.sum)
         model = on_scale(for_data(model, data), summary, fixed)
         fixed = with_parts(model, encoding.parts, fixed)
+        fixed, late = without_late(model, data, encoding.covariates, fixed, hosts)
+        notes += late
         parameters, atom_notes = describe(model, data, fixed, hosts)
         space = anchored_space(model, parameters, summary, data, hosts, pin=not callable(penalty))
     return Job(rows, data, encoding, hosts, options, space, parameters, penalty, notes + atom_notes)

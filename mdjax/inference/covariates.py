@@ -82,9 +82,12 @@ def endless_slopes(
     if p.tilts is not None:
         # As a gate, whose intercepts are those of the mean chances.
         logs = np.log(np.maximum(np.asarray(fitted[p.tilts].value, float).mean(0), 1e-300))
-        slopes = np.atleast_2d(p.value)
+        slopes, center = (
+            np.atleast_2d(p.value),
+            summary.first if p.value.ndim == 1 else summary.center,
+        )
         odds = logs[:1] - logs[1:] if p.value.ndim == 1 else logs[1:] - logs[0]
-        value: Any = np.column_stack([odds - slopes @ summary.center, slopes])
+        value: Any = np.column_stack([odds - slopes @ center, slopes])
         free: Any = np.column_stack([np.ones(len(odds), bool), np.atleast_2d(p.free)])
         gate = Numbers(value, "logits", free=free)
         rows = data if p.value.ndim == 1 else as_stretches(data)

@@ -170,7 +170,7 @@ def _remarks(result: Record) -> list[str]:
     if max(phases(result.model)) > 1:
         remarks[0] += (
             " Different matrices can give the same law, so it may exceed the number that is "
-            "identified, and the entries of alpha and S have no standard errors."
+            "identified, and the entries of the chain have no standard errors."
         )
     if result.model._leading() is not result.model:
         remarks.append("The parameters and their count are those of the leading member.")

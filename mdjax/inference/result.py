@@ -161,7 +161,13 @@ class FitResult(Record):
         return for_user(batch)
 
     def influence(
-        self, function: Callable[[Any], Any], new_data: Any = None, *, offset: Any = None
+        self,
+        function: Callable[[Any], Any],
+        new_data: Any = None,
+        *,
+        offset: Any = None,
+        entry: Any = None,
+        subject: Any = None,
     ) -> np.ndarray:
         """For each training row, the function's value less its value in a fit without that row.
 
@@ -176,7 +182,7 @@ class FitResult(Record):
             >>> result.influence(lambda law: law.mean()).round(6)[[0, 3]].tolist()
             [-0.5, 0.75]
         """
-        design = self._design(new_data, offset)
+        design = self._design(new_data, offset, entry, subject)
         with jax.enable_x64(True), jax.set_mesh(None):
             found, notes = influence(
                 function, design, intervals.usable(self._quadratic), self._data

@@ -45,6 +45,9 @@ class Whole(NamedTuple):
     def deficit(self, s: Array, weights: Array) -> Array:
         return dot(weights, self.above) + 0j
 
+    def reach(self) -> Array:
+        return len(self.above) * self.scale()
+
     def integral(self, power: int) -> Array:
         return dot((jnp.arange(len(self.above)) + 0.5) ** power, self.above)
 

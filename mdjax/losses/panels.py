@@ -28,12 +28,11 @@ class Panels(NamedTuple):
     high: Float[Array, "panels #n"]
     coefficients: Float[Array, "panels order n"]
 
-    def integral(self, power: int = 0) -> Float[Array, " n"]:
-        """That of ``x ** power`` times the function, for a power of 0 or 1."""
+    def integral(self, power: int, end: Array | float = jnp.inf) -> Float[Array, " n"]:
+        """That of ``x ** power`` times the function up to an edge, for a power of 0 or 1."""
         half, (mean, slope) = (self.high - self.low) / 2, self.coefficients[:, :2].swapaxes(0, 1)
-        return 2 * jnp.sum(
-            half * (mean if power == 0 else (self.low + half) * mean + half * slope / 3), 0
-        )
+        moment = mean if power == 0 else (self.low + half) * mean + half * slope / 3
+        return 2 * jnp.sum(jnp.where(self.high <= end, half * moment, 0), 0)
 
     def misfit(self) -> Float[Array, "panels n"]:
         return jnp.abs(lax.stop_gradient(self.coefficients[:, -2:])).sum(1)
@@ -84,7 +83,7 @@ def cut(
         )
         scores = jnp.where((low < limit) & (slots < k), misfit / (first + 1e-300) * worth, 0)
         # A mean needs all that lies within a limit, however unlikely.
-        open_ended = (top < limit) & (rest > first * jnp.where(limit < jnp.inf, 1e-100, _NOTHING))
+        open_ended = (top <= limit) & (rest > first * jnp.where(limit < jnp.inf, 1e-100, _NOTHING))
         scores, open_ended = (
             x.max(-1, keepdims=True) if shared else x for x in (scores, open_ended)
         )

@@ -76,9 +76,15 @@ class Severity(NamedTuple):
         own = s * panels.kernels(low, high, s, ORDER)
         return found + lax.complex(dot(own.real.T, coefficients), dot(own.imag.T, coefficients))
 
+    def reach(self) -> Array:
+        """An edge past the bulk. Panels far out in a heavy tail are too rough for its moments."""
+        high = self.whole.high
+        return jnp.where(high >= 64 * self.scale(), high, high.max()).min()
+
     def integral(self, power: int) -> Float[Array, " n"]:
-        """Of ``x ** power`` times the survival function, as far as the panels reach."""
-        return self.whole.integral(power) + (0 if self.last is None else self.last.integral(power))
+        """Of ``x ** power`` times the survival function, up to the limit or else to `reach`."""
+        found = self.whole.integral(power, jnp.where(self.limit < jnp.inf, jnp.inf, self.reach()))
+        return found + (0 if self.last is None else self.last.integral(power))
 
     def scale(self) -> Array:
         """About the median of the payments, in the policy where that is greatest."""

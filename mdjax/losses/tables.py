@@ -26,6 +26,8 @@ _RATIO = 4.0
 # The filter's width in frequencies, at least, and the widths from its middle to either end.
 _WIDTH, _WIDTHS = 9.5, 8.0
 _OVERSAMPLING = 8
+# At a jump that is left in, the error is about this many times the difference of the two filters.
+_JUMP = 8
 LEAST_SIZE = 192
 
 
@@ -220,7 +222,7 @@ def tabulated(portfolio: Portfolio, plan: Plan) -> Tables:
             / length
         )
         error = (
-            jnp.abs(found[0] - found[2])
+            _JUMP * jnp.abs(found[0] - found[2])
             + noise * jnp.exp(_DAMPING * share)
             + step * np.exp(-_DAMPING)
         )

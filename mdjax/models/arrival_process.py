@@ -131,7 +131,7 @@ class ArrivalProcess(Model):
         return _autocorrelation(self, as_float(lags))
 
     def sample(self, key: Any, shape: int | tuple[int, ...] = ()) -> Array:
-        """Gaps in order along the last axis of ``shape``, which the batch axes follow.
+        """Sequences of gaps, of the length ``shape[-1]``. That axis comes after any batch axes.
 
         Their derivative is zero.
         """

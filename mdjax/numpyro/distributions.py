@@ -225,8 +225,7 @@ class Gaps(dist.Distribution):
         super().__init__(model._batch_shape, event_shape, validate_args=validate_args)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        draws = self.model.sample(key, (*sample_shape, *self.event_shape))
-        return jnp.moveaxis(draws, len(sample_shape), -1)
+        return self.model.sample(key, (*sample_shape, *self.event_shape))
 
     @validate_sample
     def log_prob(self, value: Any) -> Array:

@@ -20,7 +20,7 @@ from mdjax.numpyro.canonical import Arrays, Order, in_order
 from mdjax.numpyro.centred import SUFFIX, Centred, unpacked
 from mdjax.numpyro.constraints import bounded_logs
 from mdjax.numpyro.sites import Layout, Site, build, lay_out, value_at
-from mdjax.parameters.description import Rows
+from mdjax.parameters.description import Numbers, Rows
 
 # The key, in the ``infer`` dictionary of a site, of its `Origin`.
 ORIGIN = "mdjax"
@@ -194,6 +194,9 @@ def _matched(origin: Origin, model: Model) -> Arrays:
             f"{shapes[1]}; fit the template itself"
         )
     anchors = origin.layout.template._anchors()
+    for p in wanted.values():
+        if isinstance(p, Numbers) and p.tilts is not None and anchors[p.tilts] is None:
+            anchors[p.tilts] = np.zeros(p.value.shape[-1])
     if anchors.keys() == model._anchors().keys():
         # A fit may measure its parameters at a centre or a scale of its own.
         with jax.core.eval_context():

@@ -27,6 +27,8 @@ from mdjax.parameters.description import Numbers, Values
 
 # The standard deviation of a log rate, and of a gate's logit at the mean of the covariates.
 _SPREAD = 2.0
+# In standard deviations of a covariate.
+_FAR = 2.5
 
 
 def sample_model(
@@ -72,6 +74,7 @@ def sample_model(
     check_model(template, "template")
     x = _read_covariates(template, covariates)
     layout = lay_out(template, fixed, None if x is None else x.shape[1])
+    _warn_of_far_chances(layout, x)
     order = find_order(layout) if ordered else None
     scale, x = _read_scale(template, scale), _standard(layout) if x is None else x
     data = scale, x, _read_offset(template, offset)
@@ -94,6 +97,22 @@ def sample_model(
     model, values = build(layout, draws)
     _record(name, layout, values)
     return model
+
+
+def _warn_of_far_chances(layout: Layout, x: Any) -> None:
+    """The prior of a cure fraction or of causes holds at the template's centre."""
+    if x is None or is_traced(x):
+        return
+    for p in layout.parameters.values():
+        if isinstance(p, Numbers) and p.tilts is not None:
+            center = layout.template._anchors()[p.tilts]
+            distance = np.abs(x.mean(0) - np.asarray(0 if center is None else center))
+            if ((distance > _FAR * x.std(0)) & np.atleast_2d(p.free).any(0)).any():
+                warnings.warn(
+                    f"the prior of {p.tilts!r} holds far from these covariates, where it then "
+                    "lies at 0 or 1; give that layer of the template center=x.mean(0)",
+                    stacklevel=3,
+                )
 
 
 def _untraced(*data: Any) -> Any:

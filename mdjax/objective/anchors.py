@@ -123,8 +123,8 @@ def _setting(parameters: Parameters, summary: Summary, traded: frozenset[int]) -
             active |= {moved for moved, row in zip(p.moves, used, strict=True) if row}
         elif p.free.all():
             free.add(name)
-    located: Any = summary.typical, summary.center
-    return Setting(located[0], located[1], frozenset(free), frozenset(active), traded)
+    located: Any = summary.typical, summary.center, summary.first
+    return Setting(located[0], located[1], frozenset(free), frozenset(active), traded, located[2])
 
 
 def _with_unit_rate(model: Model, values: Values) -> tuple[Model, Values]:

@@ -50,6 +50,7 @@ class Summary(NamedTuple):
         total: The whole weight, which sets the rounding error of the objective.
         majority: The rows that count for less than their weight.
         offset: The mean offset.
+        opening: The covariates' means at the start of each life, if they change within it.
     """
 
     weight: Float[Array, ""]
@@ -60,6 +61,12 @@ class Summary(NamedTuple):
     total: Float[Array, ""] = None  # type: ignore[assignment]
     majority: Majority = None  # type: ignore[assignment]
     offset: Float[Array, ""] | None = None
+    opening: Float[Array, " h"] | None = None
+
+    @property
+    def first(self) -> Any:
+        """The covariates' means at the start of each life."""
+        return self.center if self.opening is None else self.opening
 
     @property
     def design(self) -> Design:
@@ -109,6 +116,8 @@ def summarise(
     if data.covariates is None:
         return summary
 
+    if data.changes is not None:
+        summary = summary._replace(opening=combine(product(weights, data.covariates)) / weight)
     x, offset, shares = data.every_design()
     weights = (weights[:, None] * shares).ravel()
     x = x.reshape(len(weights), x.shape[-1])

@@ -1,12 +1,15 @@
-"""A formula's parts, as held coefficients of the layers that do not take a covariate."""
+"""Held coefficients for the layers that do not take a covariate, as by a formula's parts."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from mdjax.data import Observations
 from mdjax.models.base.free_parameters import Fixed, free_parameters, requests
 from mdjax.models.base.model import Model
 from mdjax.models.regression.base import covariate_parameters
+from mdjax.objective.sharding import Hosts
+from mdjax.parameters.description import Numbers
 
 
 def with_parts(model: Model, parts: Sequence[Sequence[int]] | None, fixed: Fixed) -> Fixed:
@@ -33,3 +36,26 @@ def with_parts(model: Model, parts: Sequence[Sequence[int]] | None, fixed: Fixed
             )
         masks[name] = outside | ~p.free
     return masks
+
+
+def without_late(
+    model: Model, data: Observations, names: Sequence[str], fixed: Fixed, hosts: Hosts
+) -> tuple[Fixed, list[str]]:
+    """``fixed``, and for a layer that reads only first rows, what is alike in those."""
+    if data.changes is None:
+        return fixed, []
+    ends = hosts.gather([data.covariates.min(0), data.covariates.max(0)])
+    alike, masks, held = np.ptp(ends, axis=(0, 1)) == 0, dict(requests(fixed)), set()
+    for name, p in free_parameters(model, fixed).items():
+        if isinstance(p, Numbers) and (p.kind == "logits" or (p.tilts and p.value.ndim == 1)):
+            late: Any = np.append(False, alike) if p.kind == "logits" else alike
+            masks[name] = late | ~p.free
+            held.update(
+                np.flatnonzero(np.atleast_2d(late & p.free)[:, -len(alike) :].any(0)).tolist()
+            )
+    notes = [
+        f"{names[j]!r} is the same in the first row of every subject, which is all that a gate or "
+        "a cure fraction reads, so its coefficient there is held"
+        for j in sorted(held)
+    ]
+    return masks, notes

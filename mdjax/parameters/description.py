@@ -181,6 +181,7 @@ class Setting(NamedTuple):
         free: The parameters of which no entry is held, and the number of each such chain.
         active: For each row of slopes that is free or not zero, what it moves.
         traded: The transforms, by variable, that are free to undo a change of scale in their chain.
+        opening: The means of the covariates at the start of each life.
     """
 
     typical: np.ndarray
@@ -188,6 +189,7 @@ class Setting(NamedTuple):
     free: frozenset[str | int]
     active: frozenset[str]
     traded: frozenset[int]
+    opening: np.ndarray | None
 
 
 def keeping_signs(parameters: Parameters) -> Parameters:

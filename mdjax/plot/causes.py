@@ -61,7 +61,7 @@ def incidence(
                 ends = found.lower[:, j, k], found.upper[:, j, k]
                 frame.ax.fill_between(grid, *ends, color=style["color"], alpha=0.2, lw=0)
     most = curves.max()
-    if data is not None and data.cause is not None and data.upper is None:
+    if data is not None and data.cause is not None and data.upper is None and data.horizon is None:
         entry = np.full(len(data.y), -np.inf) if data.entry is None else data.entry
         times, steps = aalen_johansen(data.y, data.cause, entry, data.weights, len(labels))
         times, most = np.array([frame.low, *times, frame.high]), max(most, steps.max())

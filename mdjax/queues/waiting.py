@@ -9,6 +9,7 @@ import itertools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -54,6 +55,11 @@ def waiting(
 ) -> tuple[Array, Array, Array, Array]:
     """The start, the atom, the matrix and the exits of the wait. The load must be below one."""
     # A customer who needs no service waits as the others do, and delays nobody.
+    some = service.alpha.sum() != 0
+    # If none does, a rare one stands in.
+    rare = 1e-3 * jnp.minimum(-jnp.diagonal(service.S).max() / -jnp.diagonal(arrivals.D0).min(), 1)
+    alpha = jnp.where(some, service.alpha, rare / len(service.S) ** 2)
+    service = service._replace(alpha=alpha, atom=jnp.where(some, service.atom, 1 - alpha.sum()))
     mass = service.alpha.sum()
     D0 = arrivals.D0 + service.atom * arrivals.D1
     exits, restart = arrivals.exits * mass, arrivals.restart
@@ -75,8 +81,13 @@ def waiting(
     K, v, b = up + dot(psi, dip), dot(empty, dip), dot(psi, flux)
     h = jnp.linalg.solve(-K / -jnp.diagonal(up)[:, None], b / -jnp.diagonal(up))
     odds = jnp.log(dot(v, h)) - log_direct
-    alpha = v * h / dot(v, h) / (1 + jnp.exp(-odds))
-    return alpha, 1 / (1 + jnp.exp(odds)), generator(K * h / h[:, None], b / h), b / h
+    alpha = v * h / dot(v, h) * jnp.where(some, jax.nn.sigmoid(odds), 0)
+    return (
+        alpha,
+        jnp.where(some, jax.nn.sigmoid(-odds), 1),
+        generator(K * h / h[:, None], b / h),
+        b / h,
+    )
 
 
 class _Bank:

@@ -26,6 +26,7 @@ from mdjax._arrays import (
 from mdjax._precision import make_precise, precise
 from mdjax.functional import summaries
 from mdjax.functional.checks import check_batch
+from mdjax.functional.law import Law
 from mdjax.losses.lattice import Whole, on_lattice
 from mdjax.losses.portfolio import Portfolio
 from mdjax.losses.severity import Severity
@@ -229,21 +230,24 @@ def _lattice_size(losses: Aggregate) -> int:
 
 
 def _solved(losses: Aggregate) -> Aggregate:
-    """With its tables. A lattice that turns out too short is tried again."""
-    losses = _in_double(_with_tables)(losses)
-    if is_traced(losses):
-        return losses
-    error, size = float(losses.error), _lattice_size(losses)
-    room = min(MAX_HELD // math.prod(losses._policies), 1 << 22)
+    """With its tables."""
+    solved = _in_double(_with_tables)(losses)
+    larger = None if is_traced(solved) else _judged(losses, float(solved.error))
+    return solved if larger is None else _solved(larger)
+
+
+def _judged(losses: Aggregate, error: float) -> Aggregate | None:
+    """A longer lattice, if this one is too short. Otherwise it warns of a large error."""
+    size, room = _lattice_size(losses), min(MAX_HELD // math.prod(losses._policies), 1 << 22)
     if losses._severity._support.discrete and error > 1e-9 and 8 * size <= room:
-        return _solved(replace(losses, _size=4 * size, _tables=None))
+        return replace(losses, _size=4 * size)
     if not error < _ROUGH:
         warnings.warn(
-            f"the probabilities of this aggregate may be off by {error:.2g}, near an atom or a "
-            "peak that is too sharp for its grid; raise size",
-            stacklevel=3,
+            f"the probabilities of this aggregate may be off by {error:.2g} near a peak or an atom "
+            "that is too sharp for its grid. A greater size narrows where that is so",
+            stacklevel=4,
         )
-    return losses
+    return None
 
 
 def _plan(losses: Aggregate) -> Plan | None:
@@ -256,7 +260,12 @@ def _plan(losses: Aggregate) -> Plan | None:
 # The stages are compiled apart, so that other counts, claims and questions share some of them.
 @compiled
 def _paid(severity: Any, deductible: Array, limit: Any, shape: tuple, size: int | None) -> Any:
-    n, survival = math.prod(shape), survival_of(severity, shape, deductible)
+    # Traced terms cannot be refused, so wrong ones show as NaN.
+    valid = (deductible >= 0) & (True if limit is None else (limit > 0).all())
+    n, survival = (
+        math.prod(shape),
+        survival_of(severity, shape, jnp.where(valid, deductible, jnp.nan)),
+    )
     if limit is not None:
         limit = jnp.ravel(jnp.broadcast_to(limit, shape) if limit.size > 1 else limit)
     if size is not None:
@@ -277,7 +286,9 @@ def _evaluate(losses: Aggregate, function: Callable[[Any, Array], Any], x: Any) 
     """``function(tables, x)``, for each policy of a batch in turn."""
     if not (batch := losses._batch_shape):
         return _read(jax.tree.map(as_float, losses._tables), function, as_float(x))
-    return _read_each(losses._portfolio(), _plan(losses), batch, function, as_float(x))
+    found, errors = _read_each(losses._portfolio(), _plan(losses), batch, function, as_float(x))
+    larger = None if is_traced(errors) else _judged(losses, float(errors.max()))
+    return found if larger is None else _evaluate(larger, function, x)
 
 
 @compiled
@@ -294,11 +305,12 @@ def _read_each(whole: Portfolio, plan: Plan | None, batch: tuple, function: Any,
 
     def policy(row: tuple[Array, Array]) -> Any:
         parts = jax.tree.map(lambda a: a[..., row[0] % a.shape[-1], None], whole[:2])
-        return function(_tables_of(Portfolio(parts[0], parts[1], 1), plan), row[1])
+        tables = _tables_of(Portfolio(parts[0], parts[1], 1), plan)
+        return function(tables, row[1]), lax.stop_gradient(tables.worst())
 
-    found = lax.map(jax.checkpoint(policy), (jnp.arange(whole.policies), rows))
-    back = np.argsort(order).tolist()
-    return jax.tree.map(lambda a: a.reshape([shape[axis] for axis in order]).transpose(back), found)
+    found, errors = lax.map(jax.checkpoint(policy), (jnp.arange(whole.policies), rows))
+    back, sizes = np.argsort(order).tolist(), [shape[axis] for axis in order]
+    return jax.tree.map(lambda a: a.reshape(sizes).transpose(back), found), errors
 
 
 def _worst(tables: Any, x: Array) -> Array:
@@ -306,7 +318,10 @@ def _worst(tables: Any, x: Array) -> Array:
 
 
 def _survival(tables: Any, x: Array) -> Array:
-    found = tables.survival(jnp.nan_to_num(x))
+    # A float32 stands for the atom that rounds to it.
+    place = tables.atom_at(jnp.nan_to_num(x))[0]
+    rounded = lax.reduce_precision(lax.stop_gradient(place), 8, 23) == x
+    found = tables.survival(jnp.nan_to_num(with_value(x, jnp.where(rounded, place, x))))
     return jnp.where(jnp.isnan(x), jnp.nan, with_value(found, jnp.clip(found, 0, 1)))
 
 
@@ -339,34 +354,49 @@ def _quantile_and_error(tables: Any, q: Array) -> tuple[Array, Array]:
         return y / jnp.where(slope == 0, 1, slope)
 
     value = jnp.where(spike, place, lax.custom_root(excess, safe, lambda _, x: x, solve))
-    value = jnp.where((q == 1) | (inside & (root == jnp.inf)), jnp.inf, jnp.where(inside, value, 0))
+    value = jnp.where(
+        ((q == 1) & (fixed.survival(0 * fixed.end) > 0)) | (inside & (root == jnp.inf)),
+        jnp.inf,
+        jnp.where(inside, value, 0),
+    )
     error = jnp.where(inside, fixed.error(safe) / jnp.minimum(q, 1 - q), 0)
-    return jnp.where((q >= 0) & (q <= 1), value, jnp.nan), lax.stop_gradient(error)
+    valid = (q >= 0) & (q <= 1) & ~jnp.isnan(fixed.survival(fixed.end))
+    return jnp.where(valid, value, jnp.nan), lax.stop_gradient(error)
 
 
 @compiled
 def _moment(losses: Aggregate, order: int) -> Array:
     """The mean or the variance. What the panels leave of a tail comes from the severity itself."""
     payments, shape, law = losses._payments(), losses._policies, losses._severity._law()
-    reach = as_float(len(payments.above)) if law.discrete else payments.whole.high.max()
-    start = as_float(losses._deductible) + reach
-    limit = jnp.inf if losses._limit is None else as_float(losses._limit)
-    left = jnp.where(limit == jnp.inf, jnp.exp(law.log_above(start)), 0)
-    tail = jnp.where(limit == jnp.inf, summaries.stop_loss(law, start), 0)
-    first = payments.integral(0).reshape(shape) + tail
-    claims = losses._count.mean()
+    deductible, reach = as_float(losses._deductible), payments.reach()
+    limit = as_float(jnp.inf if losses._limit is None else losses._limit)
+    tail = _beyond(
+        law, deductible, reach, limit > reach if law.discrete else limit == jnp.inf, order
+    )
+    if law.discrete and losses._limit is not None:
+        capped = (limit > reach) & (limit < jnp.inf)
+        tail -= _beyond(law, deductible, jnp.where(capped, limit, reach), capped, order)
+    first, claims = payments.integral(0).reshape(shape) + tail[0], losses._count.mean()
     found = _product(claims, first)
     if order == 2:
-        beyond = summaries.mean_and_variance_beyond(law, jnp.where(left > 0, start, 0))[1]
-        finite = jnp.nan_to_num(tail, posinf=0)
-        squares = finite * (2 * reach + finite / jnp.where(left > 0, left, 1)) + _product(
-            beyond, jnp.maximum(left, 1e-300 * (limit == jnp.inf))
-        )
-        second = 2 * payments.integral(1).reshape(shape) + squares
+        second = 2 * payments.integral(1).reshape(shape) + tail[1]
         own = second - jnp.nan_to_num(first, posinf=0) ** 2
         found = _product(claims, own) + _product(losses._count.variance(), first**2)
     found = jnp.broadcast_to(found, shape)
     return found.sum() if losses._summed else found
+
+
+def _beyond(law: Law, deductible: Array, edge: Array, wanted: Array, order: int) -> Array:
+    """What the mean and the second moment of a payment gain when a limit at ``edge`` is lifted."""
+    start = deductible + edge
+    left, first = jnp.exp(law.log_above(start)), summaries.stop_loss(law, start)
+    second = first
+    if order == 2:
+        spread = summaries.mean_and_variance_beyond(law, jnp.where(left > 0, start, 0))[1]
+        finite = jnp.nan_to_num(first, posinf=0)
+        second = finite * (2 * edge + finite / jnp.where(left > 0, left, 1))
+        second += jnp.where(spread == jnp.inf, jnp.inf, _product(spread, left))
+    return jnp.stack([jnp.where(wanted, x, 0) for x in (first, second)])
 
 
 def _product(a: Array, b: Array) -> Array:

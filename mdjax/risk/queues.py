@@ -115,7 +115,7 @@ def _parts(arrivals: Any, service: PH) -> tuple[Array, ...]:
     """The fields of `Arrivals` and of `Service`."""
     law, gaps = service._law(), arrivals._chains()
     (chain,), (moves,) = law.chains, gaps.chains
-    restart = jnp.eye(moves.S.shape[-1])
+    restart = jnp.broadcast_to(jnp.eye(a := moves.S.shape[-1]), (*arrivals._batch_shape, a, a))
     if isinstance(arrivals, PH):
         restart = jnp.where(gaps.atom[..., None] > 0, jnp.nan, gaps.alpha)[..., None, :]
     found = moves.S, moves.exits, restart, law.alpha, law.atom, chain.S, chain.exits[..., 0]
@@ -155,8 +155,8 @@ def _waiting_time(arrivals: Any, service: PH, servers: int) -> PH:
 def _ruin_probability(claims: PH, waits: PH, capital: Array, premium: Array) -> Array:
     """The survival function of the wait in a queue that serves the claims at the premium's rate."""
     load, premium = _load(waits, claims, 1), as_float(premium)
-    sure = load >= _FULL * premium
+    sure = (load >= _FULL * premium) & (load > 0)
     # Where ruin is sure, a stable queue stands in, so that no NaN reaches a gradient.
-    wait = _wait(waits, claims, 1, 1 / jnp.where(sure, 2 * load, premium))
+    wait = _wait(waits, claims, 1, 1 / jnp.where(sure, 2 * load, premium + (premium == 0)))
     found = jnp.exp(wait._law().log_above(as_float(capital)))
     return jnp.where(sure & ~jnp.isnan(found), 1, found)

@@ -43,7 +43,7 @@ def sample_rewards(
 
 @compiled
 def sample_gaps(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
-    """Gaps along the last axis of ``shape``, each begun in the state that absorbed the one before.
+    """Gaps along a last axis of ``shape[-1]``, each begun in the state that absorbed the one before.
 
     All gaps are drawn at once from every phase, so that only the choice among them is in turn.
     """
@@ -64,7 +64,7 @@ def sample_gaps(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
     phase = first_phase(first, alpha, jnp.zeros((), alpha.dtype), rest)
     gaps = lax.scan(chunk, phase, jax.random.split(key, -(-n // size)))[1]
     gaps = gaps.reshape(len(gaps) * size, *rest)[:n]
-    return jnp.moveaxis(gaps, 0, len(outer)).reshape(shape + batch)
+    return jnp.moveaxis(gaps, 0, -1).reshape(rest + shape[-1:])
 
 
 def check_shape(shape: Any) -> tuple[int, ...]:

@@ -11,8 +11,10 @@ from typing import Any
 import equinox as eqx
 
 from mdjax._arrays import replace
-from mdjax.models.base.model import Model
+from mdjax.functional.checks import PRINTED
+from mdjax.models.base.model import Model, Stored
 from mdjax.models.regression.gates import Standardised
+from mdjax.models.survival.cure import Cure
 from mdjax.parameters.description import arguments_of
 from mdjax.storage.chains import read_chains, write_chains
 from mdjax.storage.custom import TemplateError, read_custom, write_custom
@@ -57,6 +59,8 @@ class Writer:
             return write_array(part)
         if (name := self._names.get(type(part))) is not None:
             fields = {key: self.part(getattr(part, key)) for key in arguments_of(type(part))}
+            if isinstance(part, Cure):
+                fields["rest"] = part._rest and write_array(part._rest.value)
             chains = isinstance(part, Model) and part._blocks
             return {"type": name} | fields | (write_chains(part) if chains else {})
         if isinstance(part, Model):
@@ -94,6 +98,11 @@ class Reader:
             if issubclass(cls, Model) and cls._blocks:
                 return read_chains(cls, parts, node)
             built = replace(cls(**parts), **parts)
+            if isinstance(built, Cure) and node.value.get("rest") is not None:
+                rest: Any = node.field("rest").floats()
+                if rest.shape != built.fraction.shape or not (abs(rest) < PRINTED).all():
+                    raise ValueError("rest must be only the rounding of its fraction")
+                built = replace(built, _rest=Stored(rest))
             if isinstance(built, Model):
                 # This raises if the batch axes of the parts do not broadcast.
                 _ = built._batch_shape

@@ -107,7 +107,7 @@ class Transform(eqx.Module):
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
-        return jax.eval_shape(lambda: self.to_time(as_float(1.0))).shape
+        return eqx.filter_eval_shape(lambda own: own.to_time(as_float(1.0)), self).shape
 
     def _log_time_slope(self, y: Array) -> Array:
         """``|d log to_time(y) / dy|``."""

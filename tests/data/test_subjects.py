@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -136,3 +137,17 @@ def test_a_model_that_would_ignore_a_change_is_refused():
         md.log_likelihood(md.MixtureOfExperts(md.PH.init(2)), **LIVES)
     with pytest.raises(ValueError, match="must rise"):
         MODEL.given([[0.0], [1.0], [2.0]], changes=[2.0, 1.0])
+
+
+def test_a_cure_is_settled_by_first_rows(heart):
+    with pytest.warns(UserWarning, match="'transplant' is the same in the first row"):
+        result = md.fit(md.Cure(START), "stop ~ age + transplant", data=heart, **ROWS)
+    assert result.converged and result.model.coefficients[1] == 0
+    assert_allclose(result.model.center, [heart.groupby("id").age.first().mean(), 0], atol=1e-12)
+
+
+def test_paths_of_a_float64_model_have_members_with_x64_off():
+    base = md.IPH.init(1, transform=md.transforms.GeneralizedGamma())
+    laws = jax.device_get(md.ScaleRegression(base, [1.0]).given([[0.0], [1.0]], changes=[[1], [2]]))
+    with jax.enable_x64(False):
+        assert laws[1].transform.changes.tolist() == [2]

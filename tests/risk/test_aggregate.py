@@ -67,6 +67,8 @@ def test_a_pareto_tail_of_index_one_and_a_half():
         np.abs(losses.survival(x) / terms.mean(1) - 1) < np.array([1e-2, 5e-3, 1e-3, 1e-4])
     ).all()
     assert losses.mean() == pytest.approx(10, rel=1e-8) and losses.variance() == np.inf
+    heavier = md.IPH(md.PH([1.0], [[-1.05]]), md.transforms.Pareto())
+    assert md.aggregate(stats.poisson(5), heavier).mean() == pytest.approx(100, rel=1e-7)
 
 
 def layered(x, mean, limit):
@@ -91,6 +93,9 @@ def test_a_deductible_and_a_limit():
     x = np.array([0.0, 0.7, 1.5 - 1e-9, 1.5, 1.501, 3.0, 5.2])
     assert_allclose(law.cdf(x), [layered(v, mean, 1.5) for v in x], atol=1e-6)
     assert law.mean() == pytest.approx(mean * -np.expm1(-1.5), rel=1e-10)
+    # Where the limit is the edge of a panel, and as float32 rounds it down.
+    assert losses(1.0).cdf(1.0) == pytest.approx(layered(1.0, mean, 1.0), abs=1e-6)
+    assert losses(0.7).cdf(np.float32(0.7)) == pytest.approx(layered(0.7, mean, 0.7), abs=1e-6)
     levels = np.array([layered(1.5, mean, 1.5) - 0.01, 0.95])
     values, slopes = jax.jvp(lambda limit: losses(limit).quantile(levels), (1.5,), (1.0,))
     ends = [
@@ -132,6 +137,11 @@ def test_claims_of_whole_numbers():
     n = np.arange(40)
     masses = np.convolve(stats.poisson.pmf(n, 1), stats.poisson.pmf(n / 2, 1))[:40]
     assert_allclose(losses.cdf([0, 2.5, 7]), masses.cumsum()[[0, 2, 7]], atol=1e-12)
+    large = md.aggregate(stats.poisson([1.0, 2.0]), md.DPH([1.0], [[1 - 1e-4]]), limit=50_000)
+    assert_allclose(large.mean(), np.array([1e4, 2e4]) * (1 - (1 - 1e-4) ** 50_000), 1e-9)
+    assert_allclose(
+        large.survival(1e4), [gamma_sum(stats.poisson(m), 1.0, 1) for m in (1, 2)], 1e-3
+    )
     assert losses.quantile(0.9) == np.searchsorted(masses.cumsum(), 0.9)
 
 

@@ -30,6 +30,12 @@ def test_ruin_with_poisson_arrivals():
     assert sure.tolist() == [1, 1, 1, 1]
 
 
+def test_claims_that_are_all_zero_ruin_nobody():
+    assert (
+        md.ruin_probability(md.PH([0.0, 0.0], CLAIMS.S), exponential(3.0), np.zeros(4)).max() == 0
+    )
+
+
 def test_ruin_with_renewals_and_claims_that_may_be_zero():
     rng, n = np.random.default_rng(0), (40_000, 150)
     sizes = rng.exponential(np.where(rng.random(n) < 0.5, 1 / 3, 1 / 7)) * (rng.random(n) < 0.8)

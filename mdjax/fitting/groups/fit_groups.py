@@ -3,11 +3,14 @@
 import dataclasses
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any, Literal, Unpack
 
 from jax.sharding import Mesh
 
+from mdjax.data import read
 from mdjax.data.keywords import RowKeywords, takes_rows, with_defaults
+from mdjax.data.labels import learnt
 from mdjax.fitting.fit import check_start, climb_job
 from mdjax.fitting.groups.splitting import Groups
 from mdjax.fitting.job import Job, in_precision, prepare, reading, result_of
@@ -81,6 +84,7 @@ def fit_groups(
         options = dataclasses.replace(options, starts=options.starts or 1)
     given = with_defaults(y, keywords)
     split = Groups(groups, given, data, context, missing)
+    model = _with_causes(model, split, context, missing)
     quiet = dataclasses.replace(options, progress=False, brief=True)
     fitted: dict[Any, tuple[FitResult, list[str]]] = {}
     failed: dict[Any, Exception] = {}
@@ -116,6 +120,20 @@ def fit_groups(
     for note in _notes(split, fitted, failed):
         warnings.warn(note, stacklevel=2)
     return {label: fitted[label][0] for label in split.rows if label in fitted}
+
+
+def _with_causes(model: Model, split: Groups, context: Any, missing: str) -> Model:
+    """The model with the labels of all groups' causes, so that each means the same in all."""
+    support, seen = model._support, set()  # type: ignore[var-annotated]
+    if not support.causes or isinstance(support.causes, tuple):
+        return model
+    for label in split.rows:
+        # A group that cannot be read is reported in its turn.
+        with suppress(ValueError, TypeError):
+            given: Any = split.arguments(label) | {"context": context, "missing": missing}
+            seen.update(read(support._replace(causes=None), **given)[1].causes or ())
+    labels = learnt(support.causes, list(seen), True)
+    return model._named(labels or tuple(range(support.causes)))
 
 
 def _penalty_program(job: Job) -> Any:

@@ -138,7 +138,9 @@ class CompetingRisks(Tilted):
     def _remaining(self, age: Array) -> Self:
         if not all(transform.increasing for transform in self._transforms()):
             raise TypeError("under a decreasing transform, only model.base has a remaining law")
-        changes = None if self.changes is None else jnp.maximum(self.changes - age[..., None], 0)
+        self._base_law()
+        changes = None if self.changes is None else self.changes - age[..., None]
+        changes = None if changes is None else jnp.where(changes > 0, changes, -1)
         return replace(self, base=self.base._remaining(age), changes=changes)
 
     def _joined(self, stack: Self, changes: Array) -> Self:

@@ -42,6 +42,7 @@ class Cure(Tilted):
     fraction: Float[Array, "*batch"]
     coefficients: Float[Array, "*batch h"] | None
     center: Float[Array, "*batch h"] | None
+    # What the share of the others has beyond ``1 - fraction``, which rounding would lose.
     _rest: Stored | None
     _name = "fraction"
 
@@ -69,17 +70,16 @@ class Cure(Tilted):
 
     def _remaining(self, age: Array) -> Self:
         odds = self._law().at_risk(age)
-        rest = Stored(jax.nn.sigmoid(odds))
-        return replace(
-            self, base=self.base._remaining(age), fraction=jax.nn.sigmoid(-odds), _rest=rest
-        )
+        chances = jax.nn.sigmoid(jnp.stack([-odds, odds], -1))[..., None, :]
+        return self._with_chances(chances)._over(self.base._remaining(age))
 
     def _chances(self) -> Array:
-        rest = 1 - self.fraction if self._rest is None else self._rest.value
+        rest = (1 - self.fraction) + (0 if self._rest is None else self._rest.value)
         return jnp.stack(jnp.broadcast_arrays(self.fraction, rest), -1)[..., None, :]
 
     def _with_chances(self, chances: Array) -> Self:
-        return replace(self, fraction=chances[..., 0, 0], _rest=Stored(chances[..., 0, 1]))
+        fraction, rest = chances[..., 0, 0], chances[..., 0, 1]
+        return replace(self, fraction=fraction, _rest=Stored(rest - (1 - fraction)))
 
     def _logits(self, x: Array) -> Array:
         assert self.coefficients is not None

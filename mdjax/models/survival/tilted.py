@@ -141,7 +141,8 @@ class Tilted(Layer, Univariate):
     def _anchors(self, setting: Setting | None = None) -> dict[str, Any]:
         center = self.center
         if setting is not None and setting.center is not None and self._name in setting.free:
-            center = setting.center
+            # A single row of chances is settled at the start of a life.
+            center = setting.center if self._scores else setting.opening
         return self.base._anchors(setting) | {self._name: center}
 
     def _with_anchors(self, anchors: dict[str, Any]) -> Self:

@@ -153,3 +153,14 @@ def test_bad_models_are_refused():
         md.CompetingRisks(BASE, 10**9)
     # Only the last phase of an Erlang law has an exit to share.
     assert len(md.to_unconstrained(md.CompetingRisks(md.PH.init(4, "erlang")))[0]) == 2
+
+
+def test_numbers_from_one_are_labels_only_where_a_fit_keeps_them():
+    start = md.CompetingRisks(md.PH.init(1))
+    with pytest.raises(ValueError, match="is 2, but the causes"):
+        md.log_likelihood(start, [1.0, 2.0], cause=[1, 2])
+    rows = {"cause": [1, 2, 1, 1, None], "upper": [1, 2, 3, 4, 5], "missing": "drop"}
+    with pytest.warns(UserWarning) as caught:
+        fits = md.fit_groups(start, [1, 2, 3, 4, 5], list("aabbb"), **rows, method="em")
+    assert "no event has the cause 2" in " ".join(str(w.message) for w in caught)
+    assert_allclose([fit.model.shares[0] for fit in fits.values()], [[0.5, 0.5], [1, 0]], atol=1e-9)

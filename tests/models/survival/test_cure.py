@@ -115,3 +115,15 @@ def test_bad_models_are_refused():
         md.MixedPoisson(MODEL)
     with pytest.raises(TypeError, match="a law for each row"):
         md.Cure(md.ScaleRegression(START)).cure_fraction()
+
+
+def test_the_few_who_are_not_cured_survive_saving(tmp_path):
+    md.save(MODEL.remaining(30_000.0), tmp_path / "late.json")
+    expected = np.log(0.6 / 0.4) + GAMMA.logpdf(30_100)
+    assert md.load(tmp_path / "late.json").log_prob(100.0) == pytest.approx(expected, rel=1e-10)
+
+
+def test_a_prior_far_from_the_covariates_warns():
+    with numpyro.handlers.seed(rng_seed=0), pytest.warns(UserWarning, match="center=x.mean"):
+        template = md.Cure(md.ScaleRegression(md.PH.init(1)))
+        md.numpyro.sample_model("life", template, covariates=[[1990.0], [2000.0]])

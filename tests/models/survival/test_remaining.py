@@ -104,3 +104,8 @@ def test_a_fit_finds_a_falling_hazard_in_days():
         result = md.fit(md.IPH.init(1, transform=Gompertz()), y, censored=censored)
     assert result.converged and result.log_likelihood == pytest.approx(-best.fun, abs=1e-6)
     assert result.model.transform.beta == pytest.approx(best.x[1] / 1000, rel=1e-4)
+
+
+def test_the_variance_of_a_count_far_in_its_tail():
+    geometric = md.MixedPoisson(md.PH([1.0], [[-1.0]]))
+    assert_allclose(geometric.remaining([2, 100]).variance(), 2, 1e-6)
