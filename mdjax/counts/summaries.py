@@ -176,9 +176,8 @@ def mean_and_variance_beyond(law: CountLaw, entry: Array) -> tuple[Array, Array]
     def unfinished(state: tuple[Array, ...]) -> Array:
         return state[2].any() & (state[0].min() < _MOST_TERMS)
 
-    _, sums, cut = lax.while_loop(
-        unfinished, add, (start[0], jnp.zeros((2, *shape), entry.dtype), far)
-    )
+    first_steps: tuple[Array, ...] = start[0], jnp.zeros((2, *shape), entry.dtype), far
+    _, sums, cut = lax.while_loop(unfinished, add, first_steps)
     far &= ~cut | (second < _CANCELLED**2 * start[2])
     return jnp.where(far, base + sums[0], first / share), jnp.where(
         far, sums[1] - sums[0] ** 2, spread

@@ -1,6 +1,7 @@
 """Held coefficients for the layers that do not take a covariate, as by a formula's parts."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 

@@ -43,7 +43,7 @@ def sample_rewards(
 
 @compiled
 def sample_gaps(law: Law, key: Array, shape: tuple[int, ...]) -> Array:
-    """Gaps along a last axis of ``shape[-1]``, each begun in the state that absorbed the one before.
+    """Gaps on a last axis of ``shape[-1]``, each begun in the state that absorbed the last.
 
     All gaps are drawn at once from every phase, so that only the choice among them is in turn.
     """
