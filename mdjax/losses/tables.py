@@ -224,7 +224,7 @@ def tabulated(portfolio: Portfolio, plan: Plan) -> Tables:
         error = (
             _JUMP * jnp.abs(found[0] - found[2])
             + noise * jnp.exp(_DAMPING * share)
-            + step * np.exp(-_DAMPING)
+            + 2 * step * np.exp(-_DAMPING)
         )
         error += jnp.pad(jnp.abs(jnp.diff(survival, 4)), 2) * 3 / 128  # of cubic interpolation
         error = jnp.where((level == 0) | (share * 2 * _RATIO > 1 - 4 * _RATIO / points), error, 0)

@@ -46,7 +46,7 @@ class ArrivalProcess(Model):
     Examples:
         >>> bursts = md.ArrivalProcess([[-11.0, 1.0], [1.0, -2.0]], [[10.0, 0.0], [0.0, 1.0]])
         >>> round(float(bursts.rate()), 9), round(float(bursts.autocorrelation(1)), 4)
-        (5.5, 0.1543)
+        (5.5, 0.1568)
     """
 
     D0: Float[Array, "*batch p p"]

@@ -132,7 +132,7 @@ def test_a_shape_runs_off_only_in_a_group_with_no_events_and_once_it_is_far(slop
     model = md.ShapeRegression(WEIBULL, [slope, slope, 0.0])
     data = rows_of(model, 1 - np.log(GRID), covariates=X, censored=GROUPS[:, 1])
     space = Space(model, free_parameters(model), summarise(model, data))
-    found = endless_slopes(space.parameters["coefficients"], space, data, HOST)
+    found = endless_slopes(space.parameters["coefficients"], space.parameters, space, data, HOST)
     assert found.tolist() == [[endless, False, False]]
 
 

@@ -115,7 +115,7 @@ def test_a_penalised_result_says_why_it_has_no_standard_errors():
 def test_saving_again_keeps_every_field(path, tmp_path):
     md.save(md.load(path, template=template(path.stem)), tmp_path / "again.json")
     old, new = (json.loads(file.read_text()) for file in (path, tmp_path / "again.json"))
-    assert shared_with(new, old) == old | {"version": 2}
+    assert shared_with(new, old) == old | {"version": 3}
 
 
 def shared_with(new, old):

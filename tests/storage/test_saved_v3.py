@@ -31,5 +31,5 @@ def test_a_result_with_subjects_causes_and_a_horizon():
     rows = {"stop": [1.0, 3.0], "start": [0.0, 1.0], "x": [0, 1], "on": [1, 1], "id": [9, 9]}
     rate, slope = -result.model.base.base.S[0, 0], result.model.base.coefficients[0]
     found = result.score(rows | {"why": [None, None], "end": np.inf})
-    assert found == pytest.approx(-rate * (1 + 2 * np.exp(slope)), rel=1e-10)
+    assert found == pytest.approx(float(-rate * (1 + 2 * np.exp(slope))), rel=1e-10)
     assert "4 subjects in 6 rows" in result.summary()

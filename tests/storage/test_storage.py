@@ -234,7 +234,7 @@ def test_a_formula_runs_only_listed_functions_unless_trusted(result, path):
 @pytest.mark.parametrize(
     ("place", "value", "message"),
     [
-        ("version", 3, "format version 3.*upgrade"),
+        ("version", 4, "format version 4.*upgrade"),
         ("version", "1", "version is '1'"),
         ("format", "other", "not a file that md.save wrote"),
         ("model/type", "os.system", "model.type is 'os.system', but it must be one of PH"),
