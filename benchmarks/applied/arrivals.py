@@ -57,8 +57,12 @@ def main() -> None:
             "mapfit": theirs(structure, path),
             "the search, compiling included": ours(structure, gaps),
             "the search, once compiled": ours(structure, gaps),
-            "`starts=8`, once compiled": ours(structure, gaps, starts=8),
         }
+        few = np.array([ours(structure, gaps, starts=4, key=jax.random.key(k)) for k in range(5)])
+        found["`starts=4`, once compiled: the worst of five keys"] = (
+            few[:, 0].min(),
+            few[:, 1].max(),
+        )
         for name, (value, seconds) in found.items():
             ratio = "" if name == "mapfit" else f"{found['mapfit'][1] / seconds:.1f}x"
             rows.append([structure, name, f"{value:.3f}", f"{seconds:.2f}", ratio])

@@ -34,7 +34,7 @@ def incidence(
     Examples:
         >>> model = md.CompetingRisks(md.PH([1.0], [[-1.0]]), ["relapse", "death"])
         >>> ax = md.plot.incidence(model, [0.2, 0.7, 2.5], cause=["death", "relapse", "death"])
-        >>> [name.strip() for name in ax.get_legend_handles_labels()[1]]
+        >>> ax.get_legend_handles_labels()[1]
         ['relapse', 'death', 'Aalen-Johansen']
     """
     about = chosen(source, y, 0, observations, at, band)
@@ -53,7 +53,8 @@ def incidence(
         found = result._interval(lambda model: fitted.incidence(model, grid), about.design, level)
     for k, label in enumerate(labels):
         for j in range(members):
-            name = f" {label}" if isinstance(causes, tuple) else f"cause {label}"
+            name = f"{label}" if isinstance(causes, tuple) else f"cause {label}"
+            name = " " * name.startswith("_") + name  # or the legend would leave it out
             name += f", {about.labels[j] if about.labels else j}" * (members > 1)
             style = {"color": f"C{k % 10}", "linestyle": _DASHES[j % len(_DASHES)]}
             frame.ax.plot(grid, curves[:, j, k], label=name.replace("$", r"\$"), **style)

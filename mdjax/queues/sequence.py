@@ -3,57 +3,34 @@
 The matrices lie along the last axis, so that all the work on them runs along the sequence.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from mdjax._arrays import dot, safe_log, with_value
-from mdjax._platform import accelerated
-from mdjax._rules import largest
-from mdjax.linalg.chain import BACKENDS, Chain
-from mdjax.linalg.step import prepare, split
+from mdjax._arrays import dot, safe_log
+from mdjax._rules import with_pullback
+from mdjax.queues import gaps
+from mdjax.queues.gaps import Rows, Slopes, Tables
+from mdjax.queues.scaled import Scaled, inverse_of_inner, product, row_times, times_column, unit
 
-# The whole steps of a gap are read in digits of this many bits, each from a table of powers.
-_BITS, _DIGITS = 7, 9
 # The most numbers in the matrices that are held at a time.
 _HELD = 1 << 17
-_SPELT_OUT = 8
 
-
-class Scaled(NamedTuple):
-    """The matrices ``exp(log_size) * value``. All of the derivative is in ``value``."""
-
-    log_size: Float[Array, " n"]
-    value: Float[Array, "p p n"]
+Inputs = tuple[Array, Array, Array, Array]  # alpha, D0, D1 and the gaps, in chunks
+Flags = tuple[Array | None, Array]  # censored and used
 
 
 def log_total(
     alpha: Array, D0: Array, D1: Array, y: Array, censored: Array | None, used: Array
 ) -> Array:
     """``log(alpha M_1 ... M_n 1)`` over the ``used`` gaps, by products of pairs."""
-    size, rows = _chunks(len(alpha), y, censored, used)
-
-    def chunk(rows: tuple) -> Scaled:
-        # With the bits of each place reversed, neighbours are always in opposite halves.
-        return _halved(_matrices(D0, D1, *jax.tree.map(lambda x: x[_reversed(size)], rows)))
-
-    if len(rows[0]) == 1:
-        log_size, whole = chunk(jax.tree.map(lambda x: x[0], rows))
-    else:
-        log_sizes, parts = lax.map(jax.checkpoint(chunk), rows)
-        count = 1 << (len(parts) - 1).bit_length()
-        spare = jnp.broadcast_to(
-            jnp.eye(len(alpha), dtype=y.dtype), (count - len(parts), *D0.shape)
-        )
-        parts = jnp.concatenate([parts[..., 0], spare])[_reversed(count)]
-        log_size, whole = _halved(Scaled(jnp.zeros(count, y.dtype), jnp.moveaxis(parts, 0, -1)))
-        log_size += log_sizes.sum()
-    total = log_size[0] + safe_log(dot(alpha, whole[..., 0].sum(1)))
+    rows = jax.tree.map(lambda x: _reversed(x, 1), _chunks(len(alpha), y, censored, used))
+    total = _total((alpha, D0, D1, rows.y), (rows.censored, rows.used))
     return jnp.where(jnp.any(used & ((y < 0) | (y == jnp.inf))), -jnp.inf, total)
 
 
@@ -61,15 +38,16 @@ def filtered(
     alpha: Array, D0: Array, D1: Array, y: Array, censored: Array | None
 ) -> tuple[Array, Array]:
     """The law of the phase as each gap begins, and each gap's log-density, given those before."""
-    _, rows = _chunks(len(alpha), y, censored, jnp.ones(y.shape, bool))
+    rows = _chunks(len(alpha), y, censored, jnp.ones(y.shape, bool))
+    tables = gaps.tables_of(gaps.step_of(D0, D1, censored is not None), None)
 
     def gap(law: Array, matrix: Array) -> tuple[Array, tuple[Array, Array]]:
         moved = jnp.sum(law[:, None] * matrix, 0)
         total = moved.sum()
         return jnp.where(total > 0, moved / jnp.where(total > 0, total, 1), law), (law, total)
 
-    def chunk(law: Array, rows: tuple) -> tuple[Array, tuple[Array, Array]]:
-        log_size, matrices = _matrices(D0, D1, *rows)
+    def chunk(law: Array, rows: Rows) -> tuple[Array, tuple[Array, Array]]:
+        log_size, matrices = gaps.matrices(tables, rows)
         law, found = lax.scan(gap, law, jnp.moveaxis(matrices, -1, 0))
         return law, (found[0], log_size + safe_log(found[1]))
 
@@ -78,108 +56,96 @@ def filtered(
     return laws.reshape(-1, len(alpha))[: len(y)], logs
 
 
-def _chunks(p: int, y: Array, censored: Array | None, used: Array) -> tuple[int, tuple]:
+@jax.custom_jvp
+def _total(inputs: Inputs, flags: Flags) -> Array:
+    alpha, D0, D1, y = inputs
+    tables = gaps.tables_of(gaps.step_of(D0, D1, flags[0] is not None), y.max())
+    return _value(alpha, _levels_of_chunks(tables, Rows(y, *flags))[-1])
+
+
+@_total.defjvp
+def _total_jvp(primals: tuple[Inputs, Flags], tangents: tuple[Inputs, Any]) -> tuple[Array, Array]:
+    like = jnp.zeros((), primals[0][0].dtype), primals[0]
+    value, slopes = with_pullback(_value_and_slopes, _curvature, like, *primals)
+    return value, jnp.stack(jax.tree.map(lambda a, b: jnp.sum(a * b), slopes, tangents[0])).sum()
+
+
+def _curvature(args: tuple[Inputs, Flags], cotangent: tuple[Array, Inputs], wanted: tuple) -> list:
+    """The Hessian is symmetric, so the reverse pass of the slopes is their forward derivative."""
+    slopes, bends = jax.jvp(lambda x: _value_and_slopes(x, args[1])[1], args[:1], cotangent[1:])
+    return [cotangent[0] * a + b for a, b, w in zip(slopes, bends, wanted[0], strict=True) if w]
+
+
+def _value_and_slopes(inputs: Inputs, flags: Flags) -> tuple[Array, Inputs]:
+    """Products go up the tree of pairs, and the vectors on either side of each come down it."""
+    alpha, D0, D1, y = inputs
+    step, pull = jax.vjp(partial(gaps.step_of, censored=flags[0] is not None), D0, D1)
+    tables, rows = gaps.tables_of(step, y.max()), Rows(y, *flags)
+
+    def chunk(slopes: Slopes, given: tuple[Rows, Array, Array]) -> tuple[Slopes, tuple]:
+        levels = _levels(gaps.matrices(tables, given[0]))
+        left, right = _sides(levels, given[1][:, None], given[2][:, None])
+        moved = times_column(levels[0].value, right)
+        in_y = jnp.sum(left * dot(D0, moved), 0) * inverse_of_inner(left, moved, given[0].used)
+        return gaps.add_slopes(slopes, tables, given[0], left, right), (levels[-1], in_y)
+
+    left, right = alpha[:, None], jnp.ones_like(alpha)[:, None]
+    if len(y) > 1:
+        levels = _levels_of_chunks(tables, rows)
+        left, right = (_reversed(x, 1)[:, : len(y)] for x in _sides(levels, left, right))
+    slopes, (parts, in_y) = lax.scan(chunk, gaps.no_slopes(tables), (rows, left.T, right.T))
+    whole = levels[-1] if len(y) > 1 else Scaled(*(x[0] for x in parts))
+    in_step = jax.tree.map(jnp.zeros_like, step)._replace(
+        matrix=gaps.slope_of_matrix(tables, slopes), series=slopes.series
+    )
+    column = whole.value.sum(1)
+    in_alpha = column[:, 0] * inverse_of_inner(alpha[:, None], column, True)
+    in_D0, in_D1 = pull(in_step)
+    return _value(alpha, whole), (in_alpha, in_D0, in_D1, in_y)
+
+
+def _value(alpha: Array, whole: Scaled) -> Array:
+    return whole.log_size[0] + safe_log(dot(alpha, whole.value[..., 0].sum(1)))
+
+
+def _levels_of_chunks(tables: Tables, rows: Rows) -> list[Scaled]:
+    """The levels above the chunks' own products, which identities fill up to a power of two."""
+    log_sizes, parts = lax.map(lambda rows: _levels(gaps.matrices(tables, rows))[-1], rows)
+    count, p = len(parts), len(tables.step.matrix)
+    spare = (1 << (count - 1).bit_length()) - count
+    parts = jnp.concatenate([parts[..., 0], jnp.tile(jnp.eye(p, dtype=parts.dtype), (spare, 1, 1))])
+    log_sizes = _reversed(jnp.pad(log_sizes[:, 0], (0, spare)), 0)
+    return _levels(Scaled(log_sizes, jnp.moveaxis(_reversed(parts, 0), 0, -1)))
+
+
+def _levels(matrices: Scaled) -> list[Scaled]:
+    """The matrices, the products of their pairs, and so on up to the product of all."""
+    levels = [matrices]
+    while (half := len(levels[-1].log_size) // 2) > 0:
+        parts = (Scaled(*(x[..., at] for x in levels[-1])) for at in (np.s_[:half], np.s_[half:]))
+        levels.append(product(*parts))
+    return levels
+
+
+def _sides(levels: list[Scaled], left: Array, right: Array) -> tuple[Array, Array]:
+    """The row before each of the lowest matrices and the column after it, from those of the top."""
+    for level in reversed(levels[:-1]):
+        first, second = jnp.split(level.value, 2, -1)
+        left = jnp.concatenate([left, unit(row_times(left, first))], -1)
+        right = jnp.concatenate([unit(times_column(second, right)), right], -1)
+    return left, right
+
+
+def _chunks(p: int, y: Array, censored: Array | None, used: Array) -> Rows:
     """The rows in chunks whose size is a power of two, filled up with unused ones."""
     most = 1 << max((_HELD // p**2).bit_length() - 1, 4)
     size = min(1 << (len(y) - 1).bit_length(), most)
-    rows = jnp.where(used & ~(y < 0) & (y != jnp.inf), y, 0), censored, used
-    return size, jax.tree.map(lambda x: jnp.pad(x, (0, -len(y) % size)).reshape(-1, size), rows)
+    rows = Rows(jnp.where(used & ~(y < 0) & (y != jnp.inf), y, 0), censored, used)
+    return jax.tree.map(lambda x: jnp.pad(x, (0, -len(y) % size)).reshape(-1, size), rows)
 
 
-def _reversed(size: int) -> np.ndarray:
-    return np.arange(size).reshape((2,) * (size.bit_length() - 1)).T.ravel()
-
-
-def _matrices(D0: Array, D1: Array, y: Array, censored: Array | None, used: Array) -> Scaled:
-    """``exp(D0 y) D1`` for each gap, and the identity for those that are not used."""
-    chain, p = Chain(D0, D1, BACKENDS[0]), len(D0)
-    ends = D1[None] if censored is None else jnp.stack([D1, dot(chain.occupation(), D1)])
-    step = prepare(chain, ends)
-    whole, fraction = split(y, step.length)
-    orders = jnp.arange(step.series.shape[1], dtype=y.dtype)[:, None]
-    # The powers of the fraction, as a product that has every derivative at zero.
-    powers = jnp.ones_like(orders * fraction)
-    for bit in range(len(orders).bit_length()):
-        powers *= jnp.where((np.arange(len(orders))[:, None] >> bit) & 1, fraction ** (1 << bit), 1)
-    series = step.series * jnp.exp(step.log_size - step.log_size.max())[:, None, None, None]
-    rest = dot(series.reshape(len(ends), -1, p * p).mT, powers).reshape(len(ends), p, p, -1)
-    rest = rest[0] if censored is None else jnp.where(censored, rest[1], rest[0])
-    gaps = Scaled(step.log_size.max() - fraction, rest)
-
-    def apply(state: tuple) -> tuple:
-        gaps, power, absorbed, whole = state
-        table, power, absorbed = _table(power, absorbed)
-        higher = jnp.floor(whole / (1 << _BITS))
-        digit = whole - higher * (1 << _BITS)
-        index = digit.astype(jnp.int32)
-        picked = Scaled(table.log_size[index], _picked(table.value, index))
-        return _product(picked, gaps), power, absorbed, higher
-
-    start = gaps, Scaled(jnp.zeros(1, y.dtype), step.matrix[..., None]), step.absorbed, whole
-    gaps, _, _, whole = _digits(apply, start)
-    value = jnp.where(used, gaps.value, jnp.eye(p, dtype=y.dtype)[..., None])
-    return Scaled(jnp.where(used, jnp.where(whole == 0, gaps.log_size, jnp.nan), 0), value)
-
-
-def _digits(apply: Callable[[tuple], tuple], start: tuple) -> tuple:
-    """``apply`` for as long as any gap has digits left. Often none has after the first."""
-
-    def digit(state: tuple, _: None) -> tuple[tuple, None]:
-        return lax.cond(largest(state[3] > 0) > 0, apply, lambda x: x, state), None
-
-    def rest(state: tuple) -> tuple:
-        return lax.scan(jax.checkpoint(digit), state, length=_DIGITS - 1)[0]
-
-    state = apply(start)
-    return lax.cond(largest(state[3] > 0) > 0, jax.checkpoint(rest), lambda x: x, state)
-
-
-def _picked(table: Array, index: Array) -> Array:
-    """The table's matrices at these places. On an accelerator the reverse pass must not scatter."""
-    p, _, count = table.shape
-    flat = table.reshape(p * p, count)
-    if accelerated():
-        return dot(flat, (index == jnp.arange(count)[:, None]).astype(table.dtype)).reshape(
-            p, p, -1
-        )
-    return flat.T[index].T.reshape(p, p, -1)
-
-
-def _table(power: Scaled, absorbed: Array) -> tuple[Scaled, Scaled, Array]:
-    """The powers of a matrix for one digit, the next digit's matrix, and what that one absorbs."""
-    p = len(absorbed)
-    table = Scaled(jnp.zeros_like(power.log_size), jnp.eye(p, dtype=absorbed.dtype)[..., None])
-    for _ in range(_BITS):
-        both = _product(
-            Scaled(*(jnp.concatenate(x, -1) for x in zip(table, power, strict=True))), power
-        )
-        table = Scaled(
-            *(jnp.concatenate([a, b[..., :-1]], -1) for a, b in zip(table, both, strict=True))
-        )
-        power = Scaled(*(x[..., -1:] for x in both))
-    sums = lax.stop_gradient(jnp.sum(table.value * jnp.exp(table.log_size), -1))
-    absorbed = dot(sums, absorbed)
-    # Rows that keep their sum keep a slow leak alive through any number of squarings.
-    kept = lax.stop_gradient(power.value.sum(1, keepdims=True) * jnp.exp(power.log_size))
-    factor = jnp.where(absorbed[:, None, None] < 0.5, (1 - absorbed[:, None, None]) / kept, 1)
-    return table, power._replace(value=with_value(power.value, power.value * factor)), absorbed
-
-
-def _halved(matrices: Scaled) -> Scaled:
-    """The product of matrices that are in bit-reversed order."""
-    while (half := len(matrices.log_size) // 2) > 0:
-        parts = (Scaled(*(x[..., at] for x in matrices)) for at in (np.s_[:half], np.s_[half:]))
-        matrices = _product(*parts)
-    return matrices
-
-
-def _product(a: Scaled, b: Scaled) -> Scaled:
-    p = len(a.value)
-    if p <= _SPELT_OUT:
-        value = jnp.sum(a.value[:, :, None] * b.value, 1)
-    else:
-        value = jnp.moveaxis(dot(*(jnp.moveaxis(x.value, -1, 0) for x in (a, b))), 0, -1)
-    value = lax.optimization_barrier(value)
-    size = lax.stop_gradient(value).sum((0, 1))
-    size = jnp.where(size > 0, size, 1)
-    return Scaled(a.log_size + b.log_size + jnp.log(size), value / size)
+def _reversed(x: Array, axis: int) -> Array:
+    """With the bits of each place reversed, so that neighbours are always in opposite halves."""
+    size = x.shape[axis]
+    order = np.arange(size).reshape((2,) * (size.bit_length() - 1)).T.ravel()
+    return jnp.take(x, order, axis, unique_indices=True, mode="clip")

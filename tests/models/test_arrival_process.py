@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
@@ -9,6 +10,8 @@ from scipy.linalg import expm, null_space
 from support import SHARED, needs_shared
 
 import mdjax as md
+from mdjax.linalg import layout
+from mdjax.queues import sequence
 
 D0, D1 = np.array([[-750.0, 3.0], [0.1, -1.1]]), np.array([[740.0, 7.0], [0.2, 0.8]])
 MODEL = md.ArrivalProcess(D0, D1)
@@ -44,6 +47,26 @@ def test_the_likelihood_and_its_gradient(gaps):
     assert_allclose(slope, np.divide(expected, 2e-5), 1e-5, 1e-5)
     flags = np.isin(np.arange(300), [7, 299])
     assert md.log_likelihood(MODEL, y, censored=flags) == pytest.approx(forward(y, MODEL, [7, 299]))
+
+
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_two_reverse_passes_over_several_chunks(gaps, monkeypatch, accelerated):
+    monkeypatch.setattr(sequence, "_HELD", 1)
+    y, direction = gaps[:41], np.random.default_rng(0).normal(size=41)
+
+    def moved(h):
+        model = md.ArrivalProcess(D0 * np.exp(h), D1 * np.exp(h))
+        return forward(y * np.exp(h * direction), model, [7])
+
+    def found(h):
+        arrays = after_arrival(D0, D1), D0 * jnp.exp(h), D1 * jnp.exp(h)
+        flags = np.arange(41) == 7
+        return sequence.log_total(*arrays, y * jnp.exp(h * direction), flags, np.ones(41, bool))
+
+    with layout.forced(accelerated):
+        slope, bend = jax.jit(jax.value_and_grad(jax.grad(found)))(0.0)
+    low, middle, high = map(moved, (-1e-3, 0, 1e-3))
+    assert_allclose([slope, bend], [(high - low) / 2e-3, (high - 2 * middle + low) / 1e-6], 1e-5)
 
 
 def test_a_million_gaps_of_a_stiff_renewal_process():
@@ -86,7 +109,7 @@ def test_a_fit_by_em_and_what_follows(gaps, tmp_path):
 def test_the_search_reaches_the_published_fits_of_a_packet_trace():
     y = pd.read_csv(SHARED / "data" / "bcpaug89.csv").gap
     for structure, published in {"general": 5122.534, "mmpp": 5055.113}.items():
-        result = md.fit(md.ArrivalProcess.init(5, structure), y, starts=16)
+        result = md.fit(md.ArrivalProcess.init(5, structure), y, starts=4)
         assert forward(y, result.model) > published
     assert not (result.model.D1 * (1 - np.eye(5))).any()
 
