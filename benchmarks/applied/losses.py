@@ -82,8 +82,10 @@ def by_aggregate(kind: str, mean: float, top: float) -> tuple[float, str]:
     from aggregate import build
 
     severity = "gamma 2" if kind == "gamma" else "lomax 1.5"
-    program, began = f"agg A {mean} claims sev {severity} poisson", time.perf_counter()
-    found = build(program, log2=16, bs=top / 2**16, normalize=False).q(LEVEL)
+    program = f"agg A {mean} claims sev {severity} poisson"
+    build("agg B 1 claims sev gamma 2 poisson")  # its first call sets up the parser
+    bits, began = max(16, int(np.log2(top)) + 4), time.perf_counter()
+    found = build(program, log2=bits, bs=top / 2**bits, normalize=False).q(LEVEL)
     return float(found), f"{time.perf_counter() - began:.2f}"
 
 
@@ -97,7 +99,7 @@ def single_policies() -> str:
         (exact, error), count = truth(kind, mean), stats.poisson(mean)
         jax.clear_caches()
         found = [timed(lambda c=count, k=kind: md.aggregate(c, laws[k]).quantile(LEVEL))]
-        top = max(2 * exact, 20) if kind == "gamma" else 4 * exact
+        top = 2 ** np.ceil(np.log2(max(1.5 * exact, 20) if kind == "gamma" else 3 * exact))
         found += [peer(kind, mean, top) for peer in (by_actuar, by_aggregate)]
         rows.append(
             [f"Poisson({mean:,g}) of {kind}", f"{exact:.8g}" + f" ± {error:.0e}" * bool(error)]
