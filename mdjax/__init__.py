@@ -39,7 +39,7 @@ from mdjax.risk.queues import ruin_probability, waiting_time
 from mdjax.storage import load, save
 from mdjax.storage.cache import enable_cache
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DPH",

@@ -27,6 +27,7 @@ from mdjax._precision import make_precise, precise
 from mdjax.functional import summaries
 from mdjax.functional.checks import check_batch
 from mdjax.functional.law import Law
+from mdjax.losses import reading
 from mdjax.losses.lattice import Whole, on_lattice
 from mdjax.losses.portfolio import Portfolio
 from mdjax.losses.severity import Severity
@@ -35,7 +36,6 @@ from mdjax.models.base.univariate import Univariate, check_levels
 from mdjax.parameters.structures import as_key, check_count
 from mdjax.risk.counts import read_count, spread, survival_of
 from mdjax.sampling.absorption_times import check_shape
-from mdjax.transforms.roots import first_true
 
 MAX_POLICIES = 200_000
 # The frequencies of a range, and the numbers that are held for a batch or on a lattice.
@@ -119,20 +119,20 @@ class Aggregate(eqx.Module):
     @property
     def error(self) -> Array:
         """An estimate of the greatest absolute error of any probability."""
-        return _in_double(_evaluate)(self, _worst, 0.0)
+        return _in_double(_evaluate)(self, reading.worst, 0.0)
 
     def cdf(self, x: ArrayLike) -> Array:
         """``P(S <= x)``."""
-        return _evaluate(self, _cdf, argument("x", x))
+        return _evaluate(self, reading.cdf, argument("x", x))
 
     def survival(self, x: ArrayLike) -> Array:
         """``P(S > x)``. In a heavy tail its error is relative."""
-        return _evaluate(self, _survival, argument("x", x))
+        return _evaluate(self, reading.survival, argument("x", x))
 
     def quantile(self, q: ArrayLike) -> Array:
         """The least ``x`` with ``cdf(x) >= q``. It warns of a level that the error blurs."""
         levels = check_levels(q)
-        found, error = _evaluate(self, _quantile_and_error, levels)
+        found, error = _evaluate(self, reading.quantile_and_error, levels)
         if not is_traced(found) and (blurred := np.asarray(error > _ROUGH_TAIL)).any():
             level = np.broadcast_to(levels, blurred.shape)[blurred][0]
             warnings.warn(
@@ -145,7 +145,7 @@ class Aggregate(eqx.Module):
     def limited_mean(self, u: ArrayLike) -> Array:
         """``E[min(S, u)]``."""
         u = argument("u", u)
-        found = _evaluate(self, _limited_mean, u)
+        found = _evaluate(self, reading.limited_mean, u)
         return (
             found
             if not is_traced(u) and np.all(u < np.inf)
@@ -155,7 +155,7 @@ class Aggregate(eqx.Module):
     def stop_loss(self, u: ArrayLike) -> Array:
         """``E[max(S - u, 0)]``, or ``inf`` if there is no mean."""
         u = argument("u", u)
-        found = self.mean() - _evaluate(self, _limited_mean, u)
+        found = self.mean() - _evaluate(self, reading.limited_mean, u)
         return jnp.where(u == jnp.inf, 0, with_value(found, jnp.maximum(found, 0)))
 
     def tail_mean(self, q: ArrayLike) -> Array:
@@ -175,7 +175,7 @@ class Aggregate(eqx.Module):
     def sample(self, key: Any, shape: int | tuple[int, ...] = ()) -> Array:
         """Draws of shape ``shape`` and then the batch axes, as quantiles at uniform levels."""
         levels = jax.random.uniform(as_key(key), check_shape(shape) + self._batch_shape)
-        return _evaluate(self, _quantile_and_error, levels)[0]
+        return _evaluate(self, reading.quantile_and_error, levels)[0]
 
     def __repr__(self) -> str:
         policies = f" over {math.prod(self._policies):,} policies" * self._summed
@@ -311,57 +311,6 @@ def _read_each(whole: Portfolio, plan: Plan | None, batch: tuple, function: Any,
     found, errors = lax.map(jax.checkpoint(policy), (jnp.arange(whole.policies), rows))
     back, sizes = np.argsort(order).tolist(), [shape[axis] for axis in order]
     return jax.tree.map(lambda a: a.reshape(sizes).transpose(back), found), errors
-
-
-def _worst(tables: Any, x: Array) -> Array:
-    return tables.worst() + 0 * x
-
-
-def _survival(tables: Any, x: Array) -> Array:
-    # A float32 stands for the atom that rounds to it.
-    place = tables.atom_at(jnp.nan_to_num(x))[0]
-    rounded = lax.reduce_precision(lax.stop_gradient(place), 8, 23) == x
-    found = tables.survival(jnp.nan_to_num(with_value(x, jnp.where(rounded, place, x))))
-    return jnp.where(jnp.isnan(x), jnp.nan, with_value(found, jnp.clip(found, 0, 1)))
-
-
-def _cdf(tables: Any, x: Array) -> Array:
-    return 1 - _survival(tables, x)
-
-
-def _limited_mean(tables: Any, u: Array) -> Array:
-    return jnp.where(jnp.isfinite(u), tables.limited_mean(jnp.where(jnp.isfinite(u), u, 0)), u)
-
-
-def _quantile_and_error(tables: Any, q: Array) -> tuple[Array, Array]:
-    """By bisection, with the derivatives that keep the level. The error is a share of the tail."""
-    # A level that is a value of the CDF, up to rounding, belongs to that step.
-    wanted = (1 - q) * (1 + 1e-11)
-    fixed = lax.stop_gradient(tables)
-    inside = (fixed.survival(0 * fixed.end) > wanted) & (q < 1)
-    top = jnp.where(fixed.survival(fixed.end) > wanted, jnp.inf, fixed.end)
-    root = first_true(lambda x: fixed.survival(x) <= lax.stop_gradient(wanted), 0 * q, top)
-    safe = jnp.where(inside & (root < jnp.inf), root, fixed.end / 2)
-    place, mass = tables.atom_at(safe)
-    spike = (mass > 0) & (jnp.abs(safe - place) <= 1e-9 * place)
-    smooth = inside & ~spike & (root < jnp.inf)
-
-    def excess(x: Array) -> Array:
-        return jnp.where(smooth, tables.survival(x) - (1 - q), x - safe)
-
-    def solve(linear: Callable[[Array], Array], y: Array) -> Array:
-        slope = linear(jnp.ones_like(y))
-        return y / jnp.where(slope == 0, 1, slope)
-
-    value = jnp.where(spike, place, lax.custom_root(excess, safe, lambda _, x: x, solve))
-    value = jnp.where(
-        ((q == 1) & (fixed.survival(0 * fixed.end) > 0)) | (inside & (root == jnp.inf)),
-        jnp.inf,
-        jnp.where(inside, value, 0),
-    )
-    error = jnp.where(inside, fixed.error(safe) / jnp.minimum(q, 1 - q), 0)
-    valid = (q >= 0) & (q <= 1) & ~jnp.isnan(fixed.survival(fixed.end))
-    return jnp.where(valid, value, jnp.nan), lax.stop_gradient(error)
 
 
 @compiled
