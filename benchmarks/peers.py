@@ -16,6 +16,9 @@ import numpy as np
 
 NAMES = ("mapfit", "matrixdist", "phasedist")
 
+# The seconds after which a fit by mapfit is stopped.
+PATIENCE = 300
+
 
 def best_time(call: Callable[[], Any], repeats: int) -> float:
     """The least of some wall times, after a first call that compiles."""
@@ -57,15 +60,21 @@ def in_r(job: str, model: Any, y: np.ndarray, steps: int) -> float | None:
 def mapfit_fit(
     family: str, phases: int, y: np.ndarray, upper: np.ndarray | None
 ) -> tuple[float, float] | None:
-    """The log-likelihood and the CPU seconds of mapfit's fit, by ``phases.R``."""
+    """The log-likelihood and the CPU seconds of mapfit's fit, by ``phases.R``.
+
+    A fit that fails has NaN for its value, and one that was stopped an infinite time too.
+    """
     if version("mapfit") is None:
         return None
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(file := Path(folder, "rows"), y if upper is None else np.c_[y, upper])
         script = Path(__file__).with_name("phases.R")
         command = ["Rscript", str(script), family, str(phases), str(file)]
-        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-    value, seconds = output.split()[-2:]
+        try:
+            done = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=PATIENCE)
+        except subprocess.TimeoutExpired:
+            return np.nan, np.inf
+    value, seconds = ("nan", "nan") if done.returncode else done.stdout.split()[-2:]
     return float(value), float(seconds)
 
 

@@ -43,6 +43,8 @@ def ours(start: md.PH, y: np.ndarray, upper: np.ndarray | None, **keywords: str)
 
 def theirs(family: str, phases: int, y: np.ndarray, upper: np.ndarray | None) -> list[str]:
     found = peers.mapfit_fit(family, phases, y, upper)
+    if found is not None and found[1] == np.inf:
+        return ["stopped", f"over {peers.PATIENCE}"]
     if found is None or np.isnan(found[0]):
         return ["not installed" if found is None else "fails", ""]
     return [f"{found[0]:.2f}", f"{found[1]:.1f}"]
@@ -51,7 +53,7 @@ def theirs(family: str, phases: int, y: np.ndarray, upper: np.ndarray | None) ->
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--phases", nargs="+", type=int, default=[20, 50, 100])
+    parser.add_argument("--phases", nargs="+", type=int, default=[20, 50, 100, 200])
     parser.add_argument("--only", nargs="+")
     parser.add_argument("--write", action="store_true")
     options = parser.parse_args()
