@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,9 @@ _MOST_COMPONENTS = 16
 # A search of shapes tries so many mixtures at a time, until some rounds bring no news.
 _BROOD, _PATIENCE, _MOST_ROUNDS = 24, 12, 60
 _NEWS = 0.05
+# The quantiles at which a ladder's bulk may end, how much its stays grow, and the phases after it.
+_BULKS, _GROWTHS, _SLOW = (0.8, 0.9, 0.95, 0.99), (1, 4, 20, 200), (1, 3)
+_LADDERS = 3
 # A component with less than this share of the rows gives up its phases.
 _NEGLIGIBLE = 1e-9
 
@@ -49,15 +53,37 @@ def with_shapes(cells: Cells, shapes: np.ndarray, rng: Rng) -> list[Mixture]:
     return [mixture for _, mixture in _ranked(*_climb(cells, start, _held, 100))]
 
 
-def with_one_rate(cells: Cells, phases: int) -> list[Mixture]:
-    """Different fits of all shapes up to ``phases`` with a common rate, the best first.
+def in_series(cells: Cells, phases: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Different fits of one row of phases, the best first: its rates, and where paths leave it."""
+    fits = _with_one_rate(cells, phases) + _ladders(cells, phases)[:_LADDERS]
+    return [(rates, exits) for _, rates, exits in sorted(fits, key=lambda fit: -fit[0])]
 
-    They need no more phases than their longest component, and can approach any law (Tijms 1994).
-    """
+
+def _with_one_rate(cells: Cells, phases: int) -> list[tuple[float, np.ndarray, np.ndarray]]:
+    """All shapes up to ``phases`` with a common rate, which can approach any law (Tijms 1994)."""
     longest = cells.quantiles(np.array([0.5, 0.7, 0.85, 0.95, 0.99, 1]))[:, None]
     shapes = np.tile(np.arange(1, phases + 1), (len(longest), 1))
     start = Mixture(np.ones(shapes.shape) / phases, shapes, longest * shapes / phases)
-    return [mixture for _, mixture in _ranked(*_climb(cells, start, _one_rate, 150))]
+    fits = _ranked(*_climb(cells, start, _one_rate, 150))
+    return [(value, mixture.rates, mixture.weights) for value, mixture in fits]
+
+
+def _ladders(cells: Cells, phases: int) -> list[tuple[float, np.ndarray, np.ndarray]]:
+    """Most phases span the bulk, with stays that grow evenly, and a few slow ones reach the tail.
+
+    The time to the end of each is taken for gamma, which is close enough to rank them.
+    """
+    top, stays = cells.quantiles(np.ones(1))[0], []
+    for level, growth, slow in product(_BULKS, _GROWTHS, _SLOW):
+        bulk = np.geomspace(1, growth, phases - slow)
+        bulk *= cells.quantiles(np.array([level]))[0] / bulk.sum()
+        tail = np.geomspace(bulk.sum() / 2, max(top, bulk.sum()) / 4, slow + 1)[1:]
+        stays.append(np.append(bulk, tail))
+    means, variances = np.cumsum(stays, 1), np.cumsum(np.square(stays), 1)
+    start = Mixture(np.ones(means.shape) / phases, means**2 / variances, means)
+    values, fits = _climb(cells, start, lambda batch, _: batch._replace(means=means), 20)
+    exits = 0.99 * fits.weights + 0.01 / phases
+    return [(values[i], 1 / stays[i], exits[i]) for i in np.argsort(-values)]
 
 
 def with_any_shapes(cells: Cells, phases: int, rng: Rng) -> list[Mixture]:

@@ -128,7 +128,7 @@ def _in_pattern(
     p = len(start)
     if (shapes := canonical.blocks(start, routes)) is not None:
         return [canonical.side_by_side(x, p) for x in erlangs.with_shapes(cells, shapes, rng)]
-    shared = [canonical.stopped(x.rates, x.weights) for x in erlangs.with_one_rate(cells, p)]
+    shared = [canonical.stopped(*fit) for fit in erlangs.in_series(cells, p)]
     apart = [canonical.side_by_side(x, p) for x in erlangs.with_any_shapes(cells, p, rng)]
     found = []
     # The two kinds take turns, since the second gains far more once its phases are set free.
