@@ -74,8 +74,9 @@ def cut(
     def refine(k: Array, state: tuple) -> tuple:
         low, high, misfit, start, top, rest = state
         first = start.max(0)
-        # Far below the median, an error counts only by the width that it holds for.
-        median = jnp.where((start > first / 2) & (slots < k), low, 0).max(0)
+        # Far below the median of the finite values, an error counts only by its width.
+        half = (first + jnp.where(limit < jnp.inf, 0, rest)) / 2
+        median = jnp.where((start > half) & (slots < k), low, 0).max(0)
         worth = (
             (high - low)
             / (high - low + median + 1e-300)

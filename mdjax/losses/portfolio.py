@@ -63,6 +63,8 @@ class Portfolio(NamedTuple):
         origin = jnp.maximum(bounds.max(), 0)
         damping = jnp.where(origin > 0, s[bounds.argmax()], jnp.inf)
         none = fixed.over(lambda count, claim: count.log_pgf(claim.paid[None] + 0j), 1)[0].real
-        past = jnp.exp(logs + s * origin) < (1 + jnp.exp(none)) / 2
+        # Where a claim may be infinite, the transform starts from the chance that none is.
+        shifted = jnp.exp(logs + s * origin)
+        past = shifted < (shifted[0] + jnp.exp(none)) / 2
         middle = jnp.where(past.any(), s[past.argmax()], 1 / fixed.severity.scale())
         return origin, damping, 1 / middle

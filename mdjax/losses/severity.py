@@ -87,9 +87,11 @@ class Severity(NamedTuple):
         return found + (0 if self.last is None else self.last.integral(power))
 
     def scale(self) -> Array:
-        """About the median of the payments, in the policy where that is greatest."""
-        _, high, coefficients = lax.stop_gradient(self.whole)
-        typical = jnp.where(coefficients[:, 0] > lax.stop_gradient(self.paid) / 2, high, 0).max()
+        """About the median of the finite payments, in the policy where that is greatest."""
+        low, high, coefficients = lax.stop_gradient(self.whole)
+        paid, levels = lax.stop_gradient(self.paid), coefficients[:, 0]
+        endless = jnp.where(self.limit < jnp.inf, 0, jnp.where(high > low, levels, paid).min(0))
+        typical = jnp.where(levels > (paid + jnp.maximum(endless, 0)) / 2, high, 0).max()
         limit = lax.stop_gradient(jnp.where(self.limit < jnp.inf, self.limit, 0).max())
         return jnp.where(
             typical > 0,

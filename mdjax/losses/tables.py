@@ -161,7 +161,7 @@ class Tables(NamedTuple):
 
     def _unsure(self) -> Array:
         late, early = self._powers()
-        return jnp.minimum(jnp.abs(late - early) / (late + 1e-9), 1)
+        return jnp.minimum(jnp.abs(late - early) / (late + 1e-3), 1)
 
     def _beyond(self, x: Array) -> tuple[Array, Array]:
         """The tail goes on as a power: its ratio to the survival at the end, and its integral."""

@@ -217,7 +217,14 @@ class Gaps(dist.Distribution):
     support = constraints.independent(constraints.nonnegative, 1)
     pytree_data_fields = ("model",)
 
-    def __init__(self, model: Any, *, gaps: Any = None, validate_args: bool | None = None) -> None:
+    def __init__(
+        self, model: Any, *, gaps: Any = None, validate_args: bool | None = None, **rows: Any
+    ) -> None:
+        if rows:
+            raise TypeError(
+                f"an ArrivalProcess's distribution takes no {', '.join(rows)}; for censored gaps, "
+                "pass md.log_likelihood to numpyro.factor"
+            )
         if gaps is None:
             raise TypeError("an ArrivalProcess needs the length of its sequence, as gaps=len(y)")
         self.model = model
@@ -229,7 +236,24 @@ class Gaps(dist.Distribution):
 
     @validate_sample
     def log_prob(self, value: Any) -> Array:
+        if np.shape(value)[-1:] != self.event_shape:
+            raise ValueError(
+                f"the value has shape {np.shape(value)}, but gaps={self.event_shape[0]}"
+            )
         return self.model.log_prob(value)
+
+    @property
+    def mean(self) -> Array:
+        return self._of_each(self.model.mean())
+
+    @property
+    def variance(self) -> Array:
+        return self._of_each(self.model.variance())
+
+    def _of_each(self, moment: Array) -> Array:
+        if self.model.alpha is not None:
+            raise NotImplementedError("gaps have moments here only from the stationary start")
+        return jnp.broadcast_to(moment[..., None], self.shape())
 
 
 class _FromArrays(MatrixDistribution):

@@ -101,7 +101,11 @@ def _value_and_slopes(inputs: Inputs, flags: Flags) -> tuple[Array, Inputs]:
     column = whole.value.sum(1)
     in_alpha = column[:, 0] * inverse_of_inner(alpha[:, None], column, True)
     in_D0, in_D1 = pull(in_step)
-    return _value(alpha, whole), (in_alpha, in_D0, in_D1, in_y)
+    value = _value(alpha, whole)
+    # Without a finite value the sides of some gaps are lost, and what the others give is no slope.
+    blank = jnp.where(jnp.isnan(value), jnp.nan, 0)
+    found = in_alpha, in_D0, in_D1, in_y
+    return value, jax.tree.map(lambda x: jnp.where(jnp.isfinite(value), x, blank), found)
 
 
 def _value(alpha: Array, whole: Scaled) -> Array:

@@ -146,11 +146,9 @@ class Aggregate(eqx.Module):
         """``E[min(S, u)]``."""
         u = argument("u", u)
         found = _evaluate(self, reading.limited_mean, u)
-        return (
-            found
-            if not is_traced(u) and np.all(u < np.inf)
-            else jnp.where(u == jnp.inf, self.mean(), found)
-        )
+        if not is_traced(u) and np.all(np.asarray(u) < np.inf):
+            return found
+        return jnp.where(u == jnp.inf, self.mean(), found)
 
     def stop_loss(self, u: ArrayLike) -> Array:
         """``E[max(S - u, 0)]``, or ``inf`` if there is no mean."""
@@ -242,11 +240,14 @@ def _judged(losses: Aggregate, error: float) -> Aggregate | None:
     if losses._severity._support.discrete and error > 1e-9 and 8 * size <= room:
         return replace(losses, _size=4 * size)
     if not error < _ROUGH:
-        warnings.warn(
-            f"the probabilities of this aggregate may be off by {error:.2g} near a peak or an atom "
-            "that is too sharp for its grid. A greater size narrows where that is so",
-            stacklevel=4,
+        where = (
+            f"beyond the {size // 2:,} whole numbers that it holds. Give the claims a limit"
+            if losses._severity._support.discrete
+            else "near a peak or an atom that is too sharp for its grid. A greater size narrows "
+            "where that is so"
         )
+        message = f"the probabilities of this aggregate may be off by {error:.2g} {where}"
+        warnings.warn(message, stacklevel=4)
     return None
 
 

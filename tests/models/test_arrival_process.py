@@ -119,6 +119,9 @@ def test_it_has_a_prior_and_a_numpyro_distribution(gaps):
         drawn = md.numpyro.sample_model("trace", md.ArrivalProcess.init(2), scale=0.1)
     law = md.numpyro.MatrixDistribution(drawn, gaps=9)
     assert law.log_prob(gaps[:9]) == pytest.approx(forward(gaps[:9], drawn))
+    assert_allclose(law.mean, np.full(9, drawn.mean()))
+    with pytest.raises(ValueError, match="but gaps=9"):
+        law.log_prob(gaps[:10])
 
 
 def test_bad_input_is_refused():

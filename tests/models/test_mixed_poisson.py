@@ -172,7 +172,7 @@ def test_poisson_regression_is_a_limit(tmp_path):
     model = md.MixedPoisson(md.ScaleRegression(md.IPH(md.PH.init(1), T.Weibull())))
     formula = "Claims ~ C(District) + Group + Age + offset(np.log(Holders))"
     with jax.enable_x64(False):
-        result = md.fit(model, formula, data=frame)
+        result = md.fit(model, formula, data=frame, starts=2)
         md.save(result.model, tmp_path / "model.json")
         loaded = md.load(tmp_path / "model.json")
 

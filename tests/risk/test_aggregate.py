@@ -145,6 +145,19 @@ def test_claims_of_whole_numbers():
     assert losses.quantile(0.9) == np.searchsorted(masses.cumsum(), 0.9)
 
 
+@pytest.mark.parametrize(("mean", "endless"), [(2, 0.9), (0.001, 0.6), (100, 0.01)])
+def test_claims_that_may_be_infinite(mean, endless):
+    losses, x = md.aggregate(stats.poisson(mean), md.Cure(GAMMA, endless)), np.array([3.0, 200.0])
+    finite = np.exp(-mean * endless) * (1 - gamma_sum(stats.poisson(mean * (1 - endless)), x))
+    assert np.abs(losses.cdf(x) - finite).max() < 1e-8 and losses.error < 1e-7
+
+
+def test_a_limited_mean_at_a_constant_under_jit():
+    losses = md.aggregate(stats.poisson(10), GAMMA)
+    expected = integrate.quad(lambda x: gamma_sum(stats.poisson(10), x), 0, 15)[0]
+    assert_allclose(jax.jit(lambda: losses.limited_mean(15.0))(), expected, 1e-8)
+
+
 def test_a_gradient_in_the_count_and_the_claims():
     def quantile(mean, scale):
         return md.aggregate(dist.Poisson(mean), GAMMA * scale).quantile(0.99)

@@ -57,6 +57,18 @@ def test_the_true_shapes_are_found_however_the_rows_are_seen(seen):
     np.testing.assert_allclose([best.weights, best.means], [TRUTH.weights, TRUTH.means], 0.05)
 
 
+def test_a_row_of_phases_serves_a_narrow_bulk_and_a_far_tail():
+    rng, shapes = np.random.default_rng(0), [8, 24]
+    far = rng.random(1000) < 0.04
+    y = rng.gamma(np.where(far, 1, rng.choice(shapes, 1000)), np.where(far, 300, 1))
+    truth = Mixture(np.array([0.48, 0.48, 0.04]), np.array([*shapes, 1]), np.array([*shapes, 300]))
+    row = canonical.stopped(*erlangs.in_series(Cells(y, y, 0 * y, np.ones(1000), 30), 30)[0])
+    moves = row.shares() * row.rates[:, None]
+    S = moves[:, :-1] - np.diag(row.rates)
+    density = row.start @ linalg.expm(S * y[:, None, None]) @ moves[:, -1]
+    assert np.log(density / mixed("pdf", truth, y)).sum() > -20
+
+
 def test_many_phases_start_from_an_erlang_law_that_suits_narrow_intervals():
     low = np.floor(np.random.default_rng(0).gamma(40, 2e5, 200) / 1e5) * 1e5
 
