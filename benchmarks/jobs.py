@@ -223,6 +223,8 @@ def measure(python: str, checkout: Path, name: str, limit: float, quick: bool) -
     """What a program reports from a process of its own, or nothing if it fails."""
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     environment["PYTHONPATH"] = str(checkout)
+    # Installing leaves bytecode, which a checkout may lack.
+    subprocess.run([python, "-m", "compileall", "-q", checkout / "mdjax"], check=True)
     settings = json.dumps([name, checkout != ROOT, limit, quick])
     command = [python, __file__, "--trial", settings]
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True)

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from mdjax._containers import as_array, as_floats
 from mdjax._memory_maps import make_room
+from mdjax._platform import QUICK_OPTIONS, compiles_quickly
 from mdjax._precision import Function, precise
 from mdjax._sealed import on_any_mesh
 
@@ -47,11 +48,14 @@ def compiled(function: Function) -> Function:
         make_room()
         return on_any_mesh(lambda args, keywords: function(*args, **keywords), args, keywords)
 
-    jitted = eqx.filter_jit(traced)
+    usual, quick = eqx.filter_jit(traced), eqx.filter_jit(traced, compiler_options=QUICK_OPTIONS)
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
-        return jitted(*args, **keywords)
+        jitted = quick if compiles_quickly((args, keywords)) else usual
+        # JAX 0.10 tells an empty mesh from none, and would compile once for each.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return jitted(*args, **keywords)
 
     return precise(cast(Function, call))
 

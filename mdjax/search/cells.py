@@ -1,7 +1,6 @@
 """Times on a grid, on which an E-step for censored and truncated rows needs only densities."""
 
 import numpy as np
-from scipy import sparse
 
 from mdjax.data import Observations
 
@@ -56,6 +55,8 @@ class Cells:
         pairs, row = np.unique(edges[0] * (count + 1) + edges[1], return_inverse=True)
         self._weights = np.bincount(row, np.append(weights[~exact], -weights[cut]))
         if self._weights.size:
+            from scipy import sparse
+
             unit = sparse.eye_array(count + 1, format="csr")
             self._spans = (unit[pairs // (count + 1)] - unit[pairs % (count + 1)])[:, :-1]
             logs = first + step * (np.arange(count) + 0.5)

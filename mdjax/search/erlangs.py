@@ -6,7 +6,6 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
 from mdjax.search.candidate import Rng
 from mdjax.search.cells import Cells
@@ -150,6 +149,8 @@ def _changed(cells: Cells, parent: Mixture, phases: int, room: int, rng: Rng) ->
 
 def _climb(cells: Cells, batch: Mixture, rule: Rule, steps: int) -> tuple[np.ndarray, Mixture]:
     """EM on each mixture of a batch. The values are those before the last step."""
+    from scipy.special import gammaln
+
     for _ in range(steps):
         weights, shapes, rates = batch.weights, batch.shapes, batch.rates
         scale = np.log(np.maximum(weights, 1e-300)) + shapes * np.log(rates) - gammaln(shapes)
