@@ -23,7 +23,7 @@ from mdjax.optimisers.methods import Outcome, climb_once
 from mdjax.optimisers.options import Options, check_options
 from mdjax.optimisers.progress import Progress
 from mdjax.search.compressed import climb_compressed
-from mdjax.search.explorer import FEW_PHASES
+from mdjax.search.explorer import FEW_PHASES, most_phases
 from mdjax.search.multistart import search
 from mdjax.search.shapes import check_shapes, with_best_shapes
 from mdjax.search.strength import tune
@@ -143,7 +143,7 @@ def check_start(model: Model, y: Any, penalty: Any) -> None:
 
 def climb_job(job: Job) -> Outcome:
     # With many phases, spare rows cost more than a program of its own.
-    problem = problem_of(job, snug=max(phases(job.space.template)) > FEW_PHASES)
+    problem = problem_of(job, snug=most_phases(job.space.parameters) > FEW_PHASES)
     return climb_compressed(partial(_climb_on, job), problem, job.data, job.options)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from mdjax._arrays import compiled, replace
 from mdjax.data import Observations
 from mdjax.data.compression.points import Compression
+from mdjax.linalg.layout import accelerated
 from mdjax.objective.coordinates import Space, to_precision
 from mdjax.objective.likelihood import CHUNK, row_terms
 from mdjax.objective.problem import Problem
@@ -17,10 +18,13 @@ from mdjax.objective.sharding import Hosts
 from mdjax.optimisers.loop import Run
 from mdjax.optimisers.methods import Outcome
 from mdjax.optimisers.options import Options
+from mdjax.search.explorer import FEW_PHASES, most_phases
 from mdjax.search.strength import restarted
 
 # So many rows share the smallest program. The first points leave room in it for refining.
 _BAND, _POINTS = 352, 288
+# In it, the search for a small model takes this many rows at a time, and skips the spare ones.
+_PIECE = 120
 # A brief search pays for each row, so from this many it takes no more points than it needs.
 _FEW = 64
 # Beyond that band, points pay if the rows are this many times more.
@@ -41,16 +45,15 @@ Climb = Callable[[Problem, Observations, list[np.ndarray]], Outcome]
 
 def compression(problem: Problem, data: Observations, options: Options) -> Compression | None:
     """Points for these rows, if the fit allows them and they pay."""
-    support = problem.space.template._support
-    least = {"auto": _FEW if options.brief else _BAND, "em": _MANY, "lbfgs": _MANY}.get(
-        options.method, np.inf
-    )
+    pieces = _in_pieces(problem, options)
+    searched = _FEW if options.brief else 2 * _PIECE if pieces else _BAND
+    least = {"auto": searched, "em": _MANY, "lbfgs": _MANY}.get(options.method, np.inf)
     exact = not options.compress or options.tol == 0 or options.batch_size is not None
-    exact |= support.ordered or data.changes is not None
-    if exact or len(data.y) <= least or support.discrete or support.variables is not None:
+    if exact or len(data.y) <= least or not _compressible(problem):
         return None
-    size = 0 if options.brief and len(data.y) <= _MANY else _POINTS
-    return _if_it_pays(Compression.of(data, support.signed[0], size), data)
+    size = 0 if options.brief and len(data.y) <= _MANY else _PIECE if pieces else _POINTS
+    signed = problem.space.template._support.signed[0]
+    return _if_it_pays(Compression.of(data, signed, size), data)
 
 
 def climb_compressed(
@@ -58,7 +61,7 @@ def climb_compressed(
 ) -> Outcome:
     """The outcome of ``climb``, on points as long as they give the likelihood of all rows."""
     found = compression(problem, data, options) if problem.mesh is None else None
-    outcome = climb(*_stand_in(problem, data, found), [])
+    outcome = climb(*_stand_in(problem, data, found, options), [])
     try:
         for left in reversed(range(_ROUNDS)):
             if found is None or outcome.run.value == -np.inf:
@@ -72,13 +75,32 @@ def climb_compressed(
                 # Points pair values with other entries than the rows do.
                 alike = len(data.y) > _MANY and data.entry is None
                 return outcome._replace(gap=gap, points=found.points if alike else None)
-            found = _refined(found, [run for run, _ in doubts], data, allowed) if left else None
+            if left == _ROUNDS - 1 and len(found.points.y) <= 2 * _PIECE and not options.brief:
+                # Finding the panels at fault would take a program of its own.
+                found = _if_it_pays(Compression.of(data, found.scale.signed, _POINTS), data)
+            else:
+                found = _refined(found, [r for r, _ in doubts], data, allowed) if left else None
             misled = not all(run is best and abs(gap) < _MISLED for run, gap in doubts)
-            outcome = _again(climb, outcome, *_stand_in(problem, data, found), options, misled)
+            better = _stand_in(problem, data, found, options)
+            outcome = _again(climb, outcome, *better, options, misled)
     except KeyboardInterrupt:
         run = outcome.run
         return outcome._replace(interrupted=True, gap=_gap(run, _rows_of(run.problem), data))
     return outcome
+
+
+def _compressible(problem: Problem) -> bool:
+    support = problem.space.template._support
+    plain = not (support.ordered or support.discrete) and support.variables is None
+    return plain and problem.data.changes is None
+
+
+def _in_pieces(problem: Problem, options: Options) -> bool:
+    """Whether a search is likely to have few points, and its steps to cost by the point."""
+    data = problem.data
+    plain = all(x is None for x in (data.covariates, data.offset, data.upper, problem.mesh))
+    small = most_phases(problem.space.parameters) <= FEW_PHASES and not accelerated()
+    return options.method == "auto" and plain and small and _compressible(problem)
 
 
 def _if_it_pays(found: Compression, data: Observations) -> Compression | None:
@@ -97,12 +119,15 @@ def _refined(
 
 
 def _stand_in(
-    problem: Problem, data: Observations, found: Compression | None
+    problem: Problem, data: Observations, found: Compression | None, options: Options
 ) -> tuple[Problem, Observations]:
-    if found is None:
-        return problem, data
-    placed, rows = Hosts(None).place(found.points, len(found.points.y))
-    return replace(problem, data=placed, rows=rows), found.points
+    if found is not None:
+        data = found.points
+        placed, rows = Hosts(None).place(data, len(data.y))
+        problem = replace(problem, data=placed, rows=rows)
+    if len(problem.data.y) == _BAND and _in_pieces(problem, options):
+        problem = replace(problem, chunk=_PIECE)
+    return problem, data
 
 
 def _again(

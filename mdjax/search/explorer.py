@@ -57,7 +57,7 @@ class Explorer:
         self._space, self._data = to_precision(problem.space), data
         self.given = at_rest(self._space, np.asarray(template_point(problem.space)))
         self._rng = generator(options.key)
-        self._phases = _phases(reachable(self._space.parameters))
+        self._phases = most_phases(reachable(self._space.parameters))
         self._chains = concrete_chains(self._space.template).chains
         self._gated = any(p.kind == "logits" for p in self._space.parameters.values())
         self._parents: list[Ancestor] = []
@@ -182,6 +182,7 @@ class Explorer:
         return calls * (fixed + per_row * len(data.y))
 
 
-def _phases(parameters: Parameters) -> int:
+def most_phases(parameters: Parameters) -> int:
+    """The size of the largest chain."""
     rows = (p for p in parameters.values() if isinstance(p, Rows) and p.kind != "shares")
     return max((len(p.value) for p in rows), default=1)

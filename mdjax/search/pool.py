@@ -53,7 +53,7 @@ def plan_for(fits: int, runs: int, phases: int) -> Plan:
     # The program is the same for any number of fits, so each gets the same bits in any company.
     drivers = workers(16)
     # Each chunk squares the matrices anew. Points come in eights, beside the two extremes.
-    return Plan(min(fits, 8 * drivers), 16, 1, drivers, 2 + 8 * max(phases, 3), 352)
+    return Plan(min(fits, 8 * drivers), 16, 1, drivers, 2 + 8 * max(phases, 8), 352)
 
 
 @dataclass
