@@ -75,7 +75,7 @@ def climb_compressed(
                 # Points pair values with other entries than the rows do.
                 alike = len(data.y) > _MANY and data.entry is None
                 return outcome._replace(gap=gap, points=found.points if alike else None)
-            if left == _ROUNDS - 1 and len(found.points.y) <= 2 * _PIECE and not options.brief:
+            if 0 < left == _ROUNDS - 1 and _in_pieces(problem, options) and not options.brief:
                 # Finding the panels at fault would take a program of its own.
                 found = _if_it_pays(Compression.of(data, found.scale.signed, _POINTS), data)
             else:

@@ -280,6 +280,15 @@ def test_a_second_fit_compiles_nothing():
     assert not events
 
 
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_search_compiles_its_loop_once_for_all_its_threads(x64):
+    start = md.IPH(md.PH.init(1), md.transforms.Weibull())
+    rows = {"y": Y, "entry": Y / 2} | ({"censored": Y > 4} if x64 else {})
+    with jax.enable_x64(x64), compilations() as events:
+        md.fit(start, **rows, starts=4)
+    assert [event["fun_name"] for event in events].count("jit(_run_to)") <= 1
+
+
 def test_lengths_in_one_band_share_a_program_and_skip_spare_rows():
     y = np.random.default_rng(0).uniform(1, 3, 22_528)
     md.fit(md.PH.init(1), y[:2817], method="em")

@@ -85,6 +85,24 @@ def test_points_that_lie_are_found_out(exact, checks, coarse, monkeypatch, round
     assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-5)
 
 
+def test_a_search_begins_on_few_points_and_takes_more_with_the_same_program(
+    exact, checks, monkeypatch
+):
+    monkeypatch.setattr(compressed, "_allowed", lambda run: 0.0 if len(checks) < 1 else 1e-5)
+    y = two_modes(5000)
+    with compilations() as events:
+        result = md.fit(START, y, starts=8)
+    assert not events and checks[0][0] <= 120 < 240 < checks[-1][0] <= 352
+    assert result.log_likelihood == pytest.approx(true_value(result.model, y), abs=1e-7)
+
+
+@pytest.mark.parametrize("n", [119, 120, 121, 240, 241, 352])
+def test_every_row_counts_once_whatever_the_number_of_pieces(exact, n):
+    y = two_modes(n)
+    result = md.fit(START, y, starts=2, compress=False)
+    assert result.log_likelihood == pytest.approx(true_value(result.model, y), abs=1e-8)
+
+
 def test_an_interrupt_still_reports_the_likelihood_of_all_rows(exact, coarse, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
