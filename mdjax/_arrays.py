@@ -48,7 +48,8 @@ def compiled(function: Function) -> Function:
         make_room()
         return on_any_mesh(lambda args, keywords: function(*args, **keywords), args, keywords)
 
-    usual, quick = eqx.filter_jit(traced), eqx.filter_jit(traced, compiler_options=QUICK_OPTIONS)
+    usual: Any = eqx.filter_jit(traced)
+    quick = eqx.filter_jit(traced, compiler_options=QUICK_OPTIONS)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
