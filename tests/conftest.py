@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import warnings
@@ -5,11 +6,14 @@ from importlib.metadata import version
 from pathlib import Path
 
 # The suite spends its time compiling small programs, which optimising would not repay.
-FLAGS = "--xla_backend_optimization_level=0"
+FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+FLAGS += " --xla_cpu_parallel_codegen_split_count=1"  # the workers already fill the cores
 if version("jaxlib").startswith("0.10."):  # later versions have dropped the quicker emitters
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tracing makes many objects that live on, and each full collection would visit them all.
+gc.set_threshold(200_000, 20, 100)
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
