@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from mdjax import _pickles, functional, linalg, plot, transforms
 from mdjax._arrays import made_public as _made_public
+from mdjax._programs.identity import note_library as _note_library
 from mdjax.data.compression.compress import compress
 from mdjax.fitting.approximate import approximate
 from mdjax.fitting.automatic.autofit import autofit
@@ -94,6 +95,7 @@ __all__ = [
 
 _made_public(globals())
 _pickles.open_old_paths()
+_note_library()
 
 
 if not _TYPE_CHECKING:

@@ -12,10 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from mdjax._containers import as_array, as_floats
-from mdjax._memory_maps import make_room
-from mdjax._platform import QUICK_OPTIONS, compiles_quickly
 from mdjax._precision import Function, precise
-from mdjax._sealed import on_any_mesh
+from mdjax._programs.calls import Calls
 
 ENABLE_X64 = 'first call jax.config.update("jax_enable_x64", True)'
 
@@ -37,28 +35,35 @@ def made_public(names: dict[str, Any]) -> None:
             names[name].__module__ = names["__name__"]
 
 
-def compiled(function: Function) -> Function:
-    """Compile a function or method, so that calls outside ``jit`` are quick.
+def compiled(function: Function, manner: str = "tiered") -> Function:
+    """Make a function or method one program, so that calls outside ``jit`` are quick.
 
-    It is `precise`, and takes arguments that are spread over devices in any way.
+    It is `precise`, and takes arguments that are spread over devices in any way. Its first calls
+    may run in NumPy, and it is kept on disk: see `Program`.
     """
-
-    @functools.wraps(function)
-    def traced(*args: Any, **keywords: Any) -> Any:
-        make_room()
-        return on_any_mesh(lambda args, keywords: function(*args, **keywords), args, keywords)
-
-    usual: Any = eqx.filter_jit(traced)
-    quick = eqx.filter_jit(traced, compiler_options=QUICK_OPTIONS)  # type: ignore[call-overload]
+    calls = Calls(function, manner)
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
-        jitted = quick if compiles_quickly((args, keywords)) else usual
-        # JAX 0.10 tells an empty mesh from none, and would compile once for each.
-        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-            return jitted(*args, **keywords)
+        return calls(*args, **keywords)
 
+    call.calls = calls  # type: ignore[attr-defined]
     return precise(cast(Function, call))
+
+
+def steady(function: Function) -> Function:
+    """`compiled`, for a part of a fit: its last digits do not depend on earlier calls."""
+    return compiled(function, "steady")
+
+
+def always_compiled(function: Function) -> Function:
+    """`compiled`, for a loop that NumPy would be too slow for."""
+    return compiled(function, "compiled")
+
+
+def shapes_of(function: Any, *args: Any) -> Any:
+    """What a `compiled` function returns, with shapes in place of arrays. Nothing is computed."""
+    return function.calls.shapes(*args)
 
 
 def has_x64() -> bool:

@@ -5,14 +5,26 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
-from jax.extend.core import take_current_trace
+
+_settings: dict[str, Any] = {}
+
+
+def setting(name: str, default: Any) -> Any:
+    """A context that changes what a program computes, and so is a part of its identity."""
+    _settings[name] = jax.make_user_context(default)
+    return _settings[name]
+
+
+def own_settings() -> dict[str, Any]:
+    return {name: context.value for name, context in _settings.items()}
+
 
 # Within `forced(True)` programs take the accelerator's layout on any device, as tests need.
-forced = jax.make_user_context(None)
+forced = setting("forced", None)
 
 # JAX 0.10 has a second CPU code generator, which compiles in half the time and gives slower loops
 # over long arrays. Later versions abort on the option.
-QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 _SHORT = 4096
 
 
@@ -30,13 +42,6 @@ def lowering_for(platforms: Sequence[str]) -> AbstractContextManager[Any]:
     return forced(wanted) if forced.value is None and wanted != accelerated() else nullcontext()
 
 
-def compiles_quickly(arguments: Any) -> bool:
-    """Whether a call should take `QUICK_OPTIONS`: an outermost one, on a CPU, with short arrays."""
-    if QUICK_OPTIONS is None or accelerated():
-        return False
-    with take_current_trace() as trace:
-        if type(trace).__name__ != "EvalTrace":
-            return False
-    # A plain integer may be the length of a result, such as a sample.
-    sizes = (x if type(x) is int else getattr(x, "size", 0) for x in jax.tree.leaves(arguments))
-    return all(isinstance(size, int) and size <= _SHORT for size in sizes)
+def compiler_options(sizes: Sequence[int]) -> dict[str, Any] | None:
+    """The options for a program whose arrays have these sizes."""
+    return None if accelerated() or max(sizes, default=0) > _SHORT else _QUICK

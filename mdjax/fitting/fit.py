@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mdjax._arrays import is_traced
+from mdjax._progress import Progress
 from mdjax.data import Observations
 from mdjax.data.keywords import RowKeywords, takes_rows
 from mdjax.fitting.job import Job, in_precision, prepare, problem_of, reading, result_of
@@ -21,7 +22,6 @@ from mdjax.objective.problem import Penalty, Problem
 from mdjax.objective.sharding import Hosts
 from mdjax.optimisers.methods import Outcome, climb_once
 from mdjax.optimisers.options import Options, check_options
-from mdjax.optimisers.progress import Progress
 from mdjax.search.compressed import climb_compressed
 from mdjax.search.explorer import FEW_PHASES, most_phases
 from mdjax.search.multistart import search

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mdjax._arrays import compiled, has_x64, replace
+from mdjax._arrays import has_x64, replace, steady
 from mdjax.data import Encoding, Observations, for_fitting, read
 from mdjax.data.arguments import Argument, numbered
 from mdjax.fitting.verdict import Ended, judge, precision_notes
@@ -223,7 +223,7 @@ def _conclude(outcome: Outcome, given: Space, data: Observations, options: Optio
     return Ended(outcome, last, model, last.value + outcome.gap + cost, data)
 
 
-@compiled
+@steady
 def _cost(problem: Problem, x: Any) -> Any:
     return problem.cost(problem.space.values(x))
 

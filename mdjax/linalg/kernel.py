@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from mdjax._platform import setting
 from mdjax._rules import largest
 from mdjax.linalg import diagonal, layout, own, squaring
 from mdjax.linalg.chain import BACKENDS, DIAGONAL, Chain, Stage
@@ -19,11 +20,11 @@ from mdjax.linalg.tables import panels, table
 
 # Up to this many rows, a table would cost more than it saves. A caller for whom compiling counts
 # for more than the call raises it.
-few_rows = jax.make_user_context(64)
+few_rows = setting("few_rows", 64)
 
 # Within `table_only(True)`, rows that the table cannot serve give NaN. That halves the time to
 # compile, for a caller that is ready to try again without it.
-table_only = jax.make_user_context(False)
+table_only = setting("table_only", False)
 
 
 def log_paths(

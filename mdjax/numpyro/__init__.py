@@ -1,6 +1,7 @@
 """mdjax models as NumPyro distributions, with priors for their parameters."""
 
 from mdjax._arrays import made_public as _made_public
+from mdjax._programs.identity import note_library as _note_library
 from mdjax.numpyro.constraints import sub_intensity_matrix, sub_transition_matrix
 from mdjax.numpyro.distributions import (
     DiscretePhaseType,
@@ -24,3 +25,4 @@ __all__ = [
 ]
 
 _made_public(globals())
+_note_library()

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mdjax._arrays import compiled, replace
+from mdjax._arrays import replace, steady
 from mdjax.data import Observations
 from mdjax.models.base.free_parameters import described, repeats
 from mdjax.models.base.model import Model, settled
@@ -156,7 +156,7 @@ def _with_moderate_rates(
     return to_precision(settled(model)), {name: p.value for name, p in moved.items()}
 
 
-@compiled
+@steady
 def _moved(model: Model, values: Values, anchors: dict[str, Any]) -> tuple[Model, Parameters]:
     model = model._with(values)._with_anchors(anchors)
     return model, model._parameters()

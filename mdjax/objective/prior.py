@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mdjax._arrays import dot, replace
+from mdjax._arrays import always_compiled, dot, replace, shapes_of
 from mdjax.objective.coordinates import Space
 from mdjax.parameters.description import Numbers, Rows, Values
 
@@ -75,7 +75,7 @@ class Prior(eqx.Module):
 def usual_prior(space: Space) -> Prior:
     """The prior before the data have had their say."""
     values = {name: p.value for name, p in space.parameters.items()}
-    shapes = eqx.filter_eval_shape(quantities, space, values).items()
+    shapes = shapes_of(_quantities, space, values).items()
     return Prior({term: np.full(z.shape, rule_of(term).usual ** -2, z.dtype) for term, z in shapes})
 
 
@@ -88,6 +88,9 @@ def quantities(space: Space, values: Values) -> dict[str, Array]:
             _of_rows(name, p, value) if isinstance(p, Rows) else _of_numbers(space, name, value)
         )
     return found | dict(_levels(space, values))
+
+
+_quantities = always_compiled(quantities)
 
 
 def _levels(space: Space, values: Values) -> Iterator[tuple[str, Array]]:

@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from mdjax._arrays import compiled, replace
+from mdjax._arrays import compiled, replace, steady
 from mdjax.data import Observations
 from mdjax.linalg.layout import CHUNK, accelerated
 from mdjax.models.base.model import Model
@@ -180,7 +180,7 @@ class Problem(eqx.Module):
         )
 
 
-@compiled
+@steady
 def _cumulative(problem: Problem) -> Array:
     running = problem._on_devices(lambda weights, _: jnp.cumsum(weights), by_row=True)
     return running(problem.data.weights * problem.worth(problem.data), None)

@@ -30,7 +30,7 @@ _REMEMBERED = 4096
 @dataclass(frozen=True)
 class _Code:
     function: Any = field(compare=False)
-    digest: bytes
+    known_by: bytes
 
 
 class Program(eqx.Module):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mdjax._arrays import compiled
+from mdjax._arrays import steady
 from mdjax.data import Observations, atom_rows
 from mdjax.functional.checks import reaches
 from mdjax.linalg.chain import sum_noise
@@ -91,7 +91,7 @@ def describe(
     return parameters, [f"exact zeros, {share:.4g} of the data, are fitted as an atom at zero"]
 
 
-@compiled
+@steady
 def with_values(model: Model, values: Values) -> Model:
     return model._with(values)
 
@@ -101,12 +101,12 @@ def template_point(space: Space) -> Point:
     return _point(space, {name: p.value for name, p in space.parameters.items()})
 
 
-@compiled
+@steady
 def _point(space: Space, values: Values) -> Point:
     return space.point(space.template._with(values))
 
 
-@compiled
+@steady
 def _described_at(space: Space, x: Point) -> tuple[Model, Parameters]:
     model = space.model(x)
     return settled(model), model._parameters()

@@ -12,8 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from mdjax._arrays import replace
-from mdjax._memory_maps import make_room
+from mdjax._arrays import always_compiled, replace, shapes_of
 from mdjax.linalg import layout
 from mdjax.objective.problem import Problem
 from mdjax.optimisers.loop import Algorithm, Goal, Reached, Run, State, choose, going, one_pass
@@ -153,16 +152,22 @@ def _heat(runs: list[Run], goal: Goal) -> tuple[list[Lane], Track]:
 @lru_cache(64)
 def _blank(kind: Kind, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Form, Packed]:
     """The form of a state, and one of zeros."""
+    like = shapes_of(_start, kind, *(form.zeros() for form in kind), np.zeros(shape, dtype))
 
-    def start(algorithm: Packed, problem: Packed, x: Array) -> State:
-        return kind.algorithm.unpack(algorithm).start(kind.problem.unpack(problem), x)
+    def zeros(x: Any) -> Any:
+        keys = jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+        return (jnp if keys else np).zeros(x.shape, x.dtype)
 
-    like = jax.eval_shape(start, *(form.zeros() for form in kind), np.zeros(shape, dtype))
-    form = pack(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like))[0]
+    form = pack(jax.tree.map(zeros, like))[0]
     return form, form.zeros()
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@always_compiled
+def _start(kind: Kind, algorithm: Packed, problem: Packed, x: Array) -> State:
+    return kind.algorithm.unpack(algorithm).start(kind.problem.unpack(problem), x)
+
+
+@always_compiled
 def _burst(
     kind: Kind, form: Form, abreast: bool, burst: Burst, shared: dict[str, Any], limits: Array
 ) -> tuple[Packed, Array]:
@@ -170,7 +175,6 @@ def _burst(
 
     ``limits`` are the most passes, and the number of busy lanes at which those abreast stop.
     """
-    make_room()
     each = jax.vmap if abreast else lambda function: function
 
     def parts(lane: Burst) -> tuple[Algorithm, Problem]:

@@ -14,7 +14,7 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from mdjax._arrays import compiled
+from mdjax._arrays import always_compiled, steady
 from mdjax.linalg import layout
 from mdjax.linalg.kernel import few_rows, table_only
 from mdjax.objective.coordinates import Point
@@ -101,7 +101,7 @@ def run_to(
     return lax.while_loop(lambda carry: going(carry[0], last), advance, start)
 
 
-@compiled
+@steady
 def _start(algorithm: Algorithm, problem: Problem, x: Point) -> State:
     state = algorithm.start(problem, x)
     if problem.mesh is None:
@@ -110,7 +110,7 @@ def _start(algorithm: Algorithm, problem: Problem, x: Point) -> State:
     return lax.with_sharding_constraint(state, NamedSharding(problem.mesh, PartitionSpec()))
 
 
-@compiled
+@always_compiled
 def _run_to(algorithm: Algorithm, problem: Problem, state: State, limits: Any, lean: bool) -> Any:
     # Entered only when tracing, so that Ctrl-C in a later burst cannot leave it switched on.
     with table_only(lean), few_rows(few_rows.value if lean else layout.untabled_rows()):

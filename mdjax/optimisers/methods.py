@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mdjax._progress import Progress
 from mdjax.data import Observations
 from mdjax.objective.problem import Problem
 from mdjax.objective.start import template_point
 from mdjax.optimisers.em import EM, OwnEM, check_plain
 from mdjax.optimisers.loop import Algorithm, Run
 from mdjax.optimisers.options import Options
-from mdjax.optimisers.progress import Progress
 from mdjax.optimisers.quasi_newton import QuasiNewton
 from mdjax.optimisers.stochastic import Optax, StochasticEM
 

@@ -50,6 +50,9 @@ class Form:
     def __hash__(self) -> int:
         return self._hash
 
+    def __reduce__(self) -> Any:
+        return Form, (self.structure, self.leaves)  # the hash holds for one process only
+
 
 def pack(tree: PyTree, xp: Any = np) -> tuple[Form, Packed]:
     """The form of a tree and its numbers, with NumPy or under tracing with ``jax.numpy``."""

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mdjax._arrays import compiled, replace
+from mdjax._arrays import replace, steady
 from mdjax.data import Observations
 from mdjax.data.compression.points import Compression
 from mdjax.linalg.layout import accelerated
@@ -197,7 +197,7 @@ def _log_terms(run: Run, total: int, rows: Observations) -> np.ndarray:
     return np.concatenate(parts, dtype=float)[: len(rows.y)]
 
 
-@compiled
+@steady
 def _terms_at(space: Space, x: Any, rows: Observations) -> Any:
     return row_terms(space.model(x), rows)
 

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from mdjax._progress import Progress
 from mdjax.data import Observations, merge_ties
 from mdjax.objective.problem import Problem
 from mdjax.objective.sharding import Hosts
 from mdjax.optimisers.methods import Outcome
 from mdjax.optimisers.options import Options
-from mdjax.optimisers.progress import Progress
 from mdjax.search.compressed import compression
 from mdjax.search.explorer import Explorer
 from mdjax.search.race import Race

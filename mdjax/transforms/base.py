@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from mdjax._arrays import as_float, plain_methods, safe_log, with_value
+from mdjax._arrays import always_compiled, as_float, plain_methods, safe_log, shapes_of, with_value
 from mdjax.transforms.roots import first_true
 
 
@@ -107,7 +107,7 @@ class Transform(eqx.Module):
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
-        return eqx.filter_eval_shape(lambda own: own.to_time(as_float(1.0)), self).shape
+        return shapes_of(_time_at_one, self).shape
 
     def _log_time_slope(self, y: Array) -> Array:
         """``|d log to_time(y) / dy|``."""
@@ -211,3 +211,8 @@ def last_time(transform: Transform | None) -> Array | None:
 def kinks(transform: Transform | None) -> Array | None:
     """`Transform._kinks`, where ``None`` is the identity."""
     return None if transform is None else transform._kinks()
+
+
+@always_compiled
+def _time_at_one(transform: Transform) -> Array:
+    return transform.to_time(as_float(1.0))

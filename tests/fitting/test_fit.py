@@ -11,9 +11,10 @@ from scipy import optimize, stats
 from support import compilations
 
 import mdjax as md
+from mdjax import _progress as progress
 from mdjax.linalg.kernel import table_only
 from mdjax.objective.sharding import _capacity
-from mdjax.optimisers import loop, progress
+from mdjax.optimisers import loop
 
 RNG = np.random.default_rng(0)
 Y = RNG.weibull(1.7, 150) * 3

@@ -5,8 +5,8 @@ import time
 
 import jax
 
-from mdjax.optimisers import progress
-from mdjax.optimisers.progress import Progress
+from mdjax import _progress as progress
+from mdjax._progress import Progress
 
 
 def wait_for(text, capsys):

@@ -9,6 +9,7 @@ from typing import Any, Literal, Unpack
 import jax
 import numpy as np
 
+from mdjax._progress import Progress
 from mdjax.data import Observations, merge_ties, read
 from mdjax.data.keywords import RowKeywords, takes_rows
 from mdjax.fitting.automatic import candidates, strategy
@@ -32,7 +33,6 @@ from mdjax.objective.data_moments import at_atom
 from mdjax.objective.sharding import Hosts
 from mdjax.optimisers.methods import Outcome
 from mdjax.optimisers.options import Options, check_options
-from mdjax.optimisers.progress import Progress
 from mdjax.parameters.structures import generator
 from mdjax.parameters.support import Support
 from mdjax.search.race import in_threads

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mdjax._arrays import compiled, replace
+from mdjax._arrays import replace, steady
 from mdjax.fitting.automatic.candidates import (
     MATRIX,
     WEIBULL_RATE,
@@ -145,12 +145,12 @@ class Family:
         return to_precision(Space(space.template, parameters, space.summary, space.shown))
 
 
-@compiled
+@steady
 def _values(model: Any) -> dict[str, Any]:
     return {name: p.value for name, p in model._parameters().items()}
 
 
-@compiled
+@steady
 def _model_at(space: Space, x: Any) -> tuple[Any, dict[str, Any]]:
     model = space.model(x)
     return model, _values(model)

@@ -8,6 +8,7 @@ from typing import Any, Literal, Unpack
 
 from jax.sharding import Mesh
 
+from mdjax._progress import Progress
 from mdjax.data import read
 from mdjax.data.keywords import RowKeywords, takes_rows, with_defaults
 from mdjax.data.labels import learnt
@@ -21,7 +22,6 @@ from mdjax.objective.coordinates import to_precision
 from mdjax.objective.problem import Penalty, checked_penalty
 from mdjax.objective.sharding import Hosts
 from mdjax.optimisers.options import check_options
-from mdjax.optimisers.progress import Progress
 from mdjax.search.pool import Pool, plan_for
 from mdjax.search.shapes import check_shapes, with_best_shapes
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mdjax._arrays import compiled, replace
+from mdjax._progress import Progress
 from mdjax.data import Observations
 from mdjax.inference.record import Record
 from mdjax.inference.uncertainty.quadratic import rebuilt
@@ -19,7 +20,6 @@ from mdjax.objective.sharding import Hosts
 from mdjax.objective.start import finish, template_point
 from mdjax.optimisers.methods import Outcome
 from mdjax.optimisers.options import check_options
-from mdjax.optimisers.progress import Progress
 from mdjax.parameters.description import Rows
 from mdjax.parameters.structures import check_count, generator
 from mdjax.search.compressed import climb_compressed

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mdjax._arrays import compiled
+from mdjax._progress import Progress
 from mdjax.inference.information import one_row
 from mdjax.linalg.kernel import table_only
 from mdjax.objective.coordinates import Point
 from mdjax.objective.problem import Evaluation, Problem
-from mdjax.optimisers.progress import Progress
 from mdjax.parameters.description import Rows
 
 # Each coordinate costs a pass over the data.

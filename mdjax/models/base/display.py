@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from mdjax._arrays import compiled, is_traced
+from mdjax._arrays import is_traced, shapes_of, steady
 from mdjax.functional.law import Law
 from mdjax.linalg.chain import BACKENDS
 from mdjax.parameters.causes import labels_of
@@ -46,7 +46,7 @@ def as_html(model: Any) -> str:
 def outline(model: Any) -> Law:
     """The start and the chains of any model, with shapes in place of arrays."""
     with jax.enable_x64(True):
-        return eqx.filter_eval_shape(_chains, model)
+        return shapes_of(_chains, model)
 
 
 def concrete_chains(model: Any) -> Law:
@@ -56,7 +56,7 @@ def concrete_chains(model: Any) -> Law:
     return jax.tree.map(lambda x: np.asarray(x) if eqx.is_inexact_array(x) else x, law)
 
 
-@compiled
+@steady
 def _chains(model: Any) -> Law:
     return model._chains()
 

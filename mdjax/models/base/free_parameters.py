@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mdjax._arrays import argument, as_float, compiled, is_traced, replace
+from mdjax._arrays import argument, as_float, is_traced, replace, steady
 from mdjax.models.base.homogeneous import shows_atom
 from mdjax.models.base.model import AnyModel, Model, check_model
 from mdjax.parameters.description import Numbers, Parameter, Parameters, Rows, keeping_signs
@@ -35,7 +35,7 @@ def free_parameters(model: Model, fixed: Fixed = None) -> Parameters:
     return {name: p.restricted(held[name]) for name, p in parameters.items()}
 
 
-@compiled
+@steady
 def described(model: Model) -> Parameters:
     return model._parameters()
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from mdjax._arrays import compiled, is_traced, replace
+from mdjax._arrays import is_traced, replace, steady
 from mdjax.linalg.chain import DISCRETE, join, shortfall
 from mdjax.models.base.display import concrete_chains
 from mdjax.models.base.model import Model, Stored
@@ -67,7 +67,7 @@ def shows_atom(model: Model) -> bool:
         return bool(_any_atom(start.alpha, start._atom))
 
 
-@compiled
+@steady
 def _any_atom(alpha: Array, stored: Stored | None) -> Array:
     return (_atom_mass(alpha, stored) > 0).any()
 

@@ -3,12 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from mdjax._arrays import argument, as_float, compiled, entry, is_traced, numbers, replace
+from mdjax._arrays import (
+    always_compiled,
+    argument,
+    as_float,
+    compiled,
+    entry,
+    is_traced,
+    numbers,
+    replace,
+    shapes_of,
+)
 from mdjax.functional import summaries
 from mdjax.functional.checks import check_batch
 from mdjax.functional.generating import expectation, generating_function
@@ -33,7 +42,7 @@ class Univariate(Distribution):
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
-        return eqx.filter_eval_shape(lambda model: model._law().batch_shape, self)
+        return shapes_of(_batch_shape_of, self)
 
     def mean(self) -> Array:
         """``E[Y]``, or ``inf`` if there is none.
@@ -209,6 +218,11 @@ def _check_ages(model: Univariate, age: np.ndarray) -> None:
 @compiled
 def _remaining(model: Univariate, age: Array) -> Any:
     return model._remaining(age if model._support.signed[0] else jnp.where(age < 0, jnp.nan, age))
+
+
+@always_compiled
+def _batch_shape_of(model: Univariate) -> tuple[int, ...]:
+    return model._law().batch_shape
 
 
 def _never(law: Law) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mdjax._arrays import compiled, dot, einsum, replace
+from mdjax._arrays import dot, einsum, replace, steady
 from mdjax.models.base.display import outline
 from mdjax.models.base.model import Distribution, Model
 from mdjax.models.regression.base import Regression, check_base, check_coefficients, check_width
@@ -141,7 +141,7 @@ def _call(gate: Any, row: Array) -> Any:
     return gate(row)
 
 
-@compiled
+@steady
 def _neutral_gate(base: Model, count: int) -> Array:
     """Logits that give the base's own start, or equal chances if that rules out a phase."""
     alpha = base._chains().alpha

@@ -1,13 +1,13 @@
-"""A progress bar that appears only on long fits, and only where someone is watching.
+"""A progress bar that appears only in a long wait, and only where someone is watching.
 
-A thread of its own draws it, since the one that fits may wait minutes for the compiler.
+A thread of its own draws it, since the one that works may wait minutes for the compiler.
 """
 
 import functools
 import sys
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from contextvars import ContextVar
 from typing import Any, Self
 
@@ -22,6 +22,8 @@ _COMPILE = "/jax/core/compile/"
 _compiling: dict[int, int] = {}
 # The bar of a job that has no count of its own, which its stages take over.
 _lent: ContextVar["_Bar | None"] = ContextVar("lent", default=None)
+# The jobs that are under way, in any thread.
+_open: set["Progress"] = set()
 
 
 class Progress:
@@ -30,17 +32,21 @@ class Progress:
     One without a ``total`` spans a whole job, and shows the counts of those inside it.
     """
 
-    def __init__(self, wanted: bool | None, total: int | None = None, unit: str = "") -> None:
-        self.wanted, self.total, self.unit = wanted, total, unit
+    def __init__(
+        self, wanted: bool | None, total: int | None = None, unit: str = "", title: str = "fit"
+    ) -> None:
+        self.wanted, self.total, self.unit, self.title = wanted, total, unit, title
         self.shown = _watched() if wanted is None else bool(wanted)
         self._bar: _Bar | None = None
         self._exits = ExitStack()
 
     def __enter__(self) -> Self:
+        _open.add(self)
+        self._exits.callback(_open.discard, self)
         if self.shown:
             self._bar = _lent.get()
             if self._bar is None:
-                self._bar = _Bar(0 if self.wanted else _PATIENCE)
+                self._bar = _Bar(0 if self.wanted else _PATIENCE, self.title)
                 self._exits.callback(self._bar.close)
             self._bar.state = 0, self.total, self.unit, None
             token = _lent.set(self._bar if self.total is None else None)
@@ -55,11 +61,17 @@ class Progress:
             self._bar.state = done, self.total, self.unit, value
 
 
+def waiting() -> AbstractContextManager[Any]:
+    """Progress for work that has no count, unless it is a part of a job that has its own say."""
+    return nullcontext() if _open else Progress(None, title="mdjax")
+
+
 class _Bar:
     """Draws its ``state``: the count, the total, their unit and the best objective."""
 
-    def __init__(self, patience: float) -> None:
+    def __init__(self, patience: float, title: str) -> None:
         _listen()
+        self._title = title
         self.state: tuple[int, int | None, str, float | None] = 0, None, "", None
         self._due, self._closed = time.monotonic() + patience, threading.Event()
         self._tqdm: Any = None
@@ -84,7 +96,7 @@ class _Bar:
         if self._tqdm is None:
             from tqdm.auto import tqdm
 
-            self._tqdm = tqdm(total=total, desc="fit", unit=unit or "it")
+            self._tqdm = tqdm(total=total, desc=self._title, unit=unit or "it")
         bar = self._tqdm
         if total != bar.total:
             bar.reset(total)

@@ -1,0 +1,1 @@
+"""Running the library's functions with as little tracing and compiling as can be."""

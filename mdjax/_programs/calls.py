@@ -1,0 +1,102 @@
+"""Sending each call of a library function to its program.
+
+A call with concrete arguments on the default device has a `Program`. Any other, such as one under
+``jit`` or over a mesh, is left to JAX.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.backend import register_backend_cache
+from jax.extend.core import take_current_trace
+
+from mdjax._memory_maps import make_room
+from mdjax._platform import own_settings
+from mdjax._programs.identity import name_of
+from mdjax._programs.program import Form, Kind, Program
+from mdjax._sealed import on_any_mesh
+
+# With any of these settings on, a user wants to watch JAX at work.
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_check_tracer_leaks")
+
+
+class _Programs(dict[Any, Program]):
+    """The programs of this process, which ``jax.clear_caches`` drops with JAX's own."""
+
+    __hash__ = object.__hash__  # type: ignore[assignment]
+    cache_clear = dict.clear
+
+
+_programs = _Programs()
+register_backend_cache(_programs, "the programs of mdjax")
+
+
+class Calls:
+    """A function whose arguments are trees. All but their arrays is part of its program."""
+
+    def __init__(self, function: Callable[..., Any], manner: str) -> None:
+        @functools.wraps(function)
+        def traced(*args: Any, **keywords: Any) -> Any:
+            return on_any_mesh(lambda args, keywords: function(*args, **keywords), args, keywords)
+
+        self._function, self._manner, self._jitted = function, manner, eqx.filter_jit(traced)
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        # JAX 0.10 tells an empty mesh from none, and would trace once for each.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            if (found := self._find(args, keywords)) is not None:
+                return found[0](found[1])
+            # This call may be part of a user's program, which is about to be compiled.
+            make_room()
+            return self._jitted(*args, **keywords)
+
+    def shapes(self, *args: Any) -> Any:
+        """The result, with shapes in place of arrays."""
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            if (found := self._find(args, {})) is None:
+                return eqx.filter_eval_shape(self._jitted, *args)
+            result = found[0].result()
+        return result.filled([jax.ShapeDtypeStruct(x.shape, x.dtype) for x in result.kinds])
+
+    def _find(self, args: tuple, keywords: dict[str, Any]) -> tuple[Program, list[Any]] | None:
+        """The program of a call and the call's arrays, unless it is one for JAX."""
+        if not is_outermost():
+            return None
+        settings = jax.config.values | own_settings()
+        if any(map(settings.get, _DEBUGGING)) or not jax.sharding.get_abstract_mesh().empty:
+            return None
+        leaves, structure = jax.tree.flatten((args, keywords))
+        arrays = []
+        for k, x in enumerate(leaves):
+            if isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "biufc":
+                leaves[k] = Kind(x.shape, jax.dtypes.canonicalize_dtype(x.dtype), False)
+            elif (
+                isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and not x.committed
+            ):
+                leaves[k] = Kind(x.shape, x.dtype, x.weak_type)
+            elif eqx.is_array(x):
+                return None
+            else:
+                continue
+            arrays.append(x)
+        call = Form(structure, tuple(leaves))
+        # The types tell 1 from 1.0 and from True.
+        key = self, call, tuple(map(type, leaves)), tuple(settings.values())
+        try:
+            program = _programs.get(key)
+        except TypeError:
+            return None
+        if program is None:
+            name = name_of(self._function, (call, self._manner), settings)
+            program = _programs.setdefault(key, Program(self._jitted, call, name, self._manner))
+        return program, arrays
+
+
+def is_outermost() -> bool:
+    """Whether no transformation of JAX is under way."""
+    with take_current_trace() as trace:
+        return type(trace).__name__ == "EvalTrace"

@@ -1,0 +1,163 @@
+"""What a stored program must have in common with a call, if it is to stand in for it.
+
+That is the library's source, the libraries under it, the machine, every setting, and all about
+the call but the numbers in its arrays. Code that is not the library's own has no identity here,
+since its name would not show that it has changed.
+"""
+
+import functools
+import hashlib
+import io
+import operator
+import os
+import pickle
+import platform
+import sys
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jaxlib
+import numpy as np
+import scipy
+
+_PACKAGE = Path(__file__).parent.parent
+# The packages whose classes and functions are known by their name and the package's version.
+_TRUSTED = frozenset(
+    [
+        "builtins",
+        "collections",
+        "copyreg",
+        "equinox",
+        "functools",
+        "jax",
+        "jaxlib",
+        "mdjax",
+        "numpy",
+        "_operator",
+    ]
+)
+# JAX's settings with one of these in their name change no program.
+_IRRELEVANT = ("cache", "log_", "logging", "pprint", "traceback")
+
+# Each namespace of the library, with its functions, classes and constants as they were imported.
+_imported: dict[str, list[tuple[Any, list[str], list[Any]]]] = {}
+
+
+def _source() -> bytes | None:
+    """A digest of the library's files, or ``None`` where it runs without them."""
+    digest = hashlib.sha256()
+    try:
+        for path in (paths := sorted(_PACKAGE.rglob("*.py"))):
+            text = path.read_bytes()
+            digest.update(f"{path.relative_to(_PACKAGE)} {len(text)} ".encode() + text)
+    except OSError:
+        return None
+    return digest.digest() if paths else None
+
+
+# Read at once: by the first call, the files may no longer be those that were imported.
+_SOURCE = _source()
+
+
+def note_library() -> None:
+    """Remember what the modules that have just been imported hold."""
+    for name, module in list(sys.modules.items()):
+        if name.partition(".")[0] == "mdjax" and name not in _imported:
+            classes = [x for x in vars(module).values() if isinstance(x, type) and _is_ours(x)]
+            _imported[name] = [_contents(vars(owner)) for owner in (module, *classes)]
+
+
+def _contents(namespace: Any) -> tuple[Any, list[str], list[Any]]:
+    names = [
+        name
+        for name, x in namespace.items()
+        if callable(x) or isinstance(x, property | classmethod) or name.isupper()
+    ]
+    return namespace, names, [namespace[name] for name in names]
+
+
+def _unchanged() -> bool:
+    """Whether the library is still what its files say, with nothing replaced or reloaded."""
+    return bool(_imported) and all(
+        all(map(operator.is_, map(namespace.get, names), values))
+        for parts in list(_imported.values())
+        for namespace, names, values in parts
+    )
+
+
+def _is_ours(x: Any) -> bool:
+    return str(getattr(x, "__module__", "")).partition(".")[0] == "mdjax"
+
+
+class _Pickler(pickle.Pickler):
+    """Refuses foreign code. Pickle itself checks that a name leads to the very object."""
+
+    def reducer_override(self, x: Any) -> Any:
+        if isinstance(x, jax.Array):
+            raise pickle.PicklingError("an array is hidden in a static value")
+        named = isinstance(x, type | types.FunctionType | types.BuiltinFunctionType)
+        # A wrapper of a trusted type may take the name of the function inside it.
+        homes = getattr(x, "__module__", type(x).__module__), type(x).__module__
+        if any(str(home).partition(".")[0] not in _TRUSTED for home in homes[: 2 - named]):
+            raise pickle.PicklingError(f"{homes[0]} is not a part of the library")
+        if not named and _is_ours(x) and (known := getattr(x, "known_by", None)) is not None:
+            if not self.fast:
+                raise pickle.PicklingError("a digest cannot stand for a function in a result")
+            return bytes, (known,)
+        if not named and homes[1].startswith("equinox.") and not getattr(x, "__dict__", True):
+            # Equinox marks absent fields with a single object, which only its tree can bring back.
+            return jax.tree_util.tree_unflatten, (jax.tree.structure(x), [])
+        return NotImplemented
+
+
+def pickled(value: Any, canonical: bool = False) -> bytes | None:
+    """The pickle of a value, or ``None`` if it holds foreign code.
+
+    A ``canonical`` one is the same for equal values, and is not meant to be read. In it, an
+    object of ours with a digest ``known_by`` stands for whatever code it holds.
+    """
+    pickler = _Pickler(file := io.BytesIO(), protocol=5)
+    pickler.fast = canonical
+    try:
+        pickler.dump(value)
+    except Exception:  # whatever an object raises when it is pickled
+        return None
+    return file.getvalue()
+
+
+def name_of(function: Callable[..., Any], call: Any, settings: dict[str, Any]) -> str | None:
+    """The name under which a program is stored, or ``None`` if it must not be."""
+    where = getattr(function, "__code__", None)
+    if _SOURCE is None or where is None or not _is_ours(function) or function.__closure__:
+        return None
+    own = function.__module__, function.__qualname__, where.co_firstlineno
+    chosen = [(k, str(x)) for k, x in settings.items() if not any(w in k for w in _IRRELEVANT)]
+    described = pickled((own, call, sorted(chosen)), canonical=True)
+    if described is None or not _unchanged():
+        return None
+    return hashlib.sha256(_SOURCE + _surroundings() + described).hexdigest()
+
+
+@functools.cache
+def _surroundings() -> bytes:
+    """The libraries, the compiler's flags and the hardware, none of which a process can change."""
+    versions = [sys.version, *(x.__version__ for x in (jax, jaxlib, eqx, np, scipy))]
+    devices = [(x.device_kind, x.client.platform_version) for x in jax.local_devices()]
+    # Loops are divided among the cores when they are compiled.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return repr((versions, os.environ.get("XLA_FLAGS"), devices, _processor(), cores)).encode()
+
+
+def _processor() -> list[str]:
+    """The processor's model and instructions, or where those are not listed the machine's name."""
+    wanted = ("model name", "flags", "Features", "CPU part", "isa")
+    try:
+        with open("/proc/cpuinfo") as file:
+            found = sorted({line for line in file if line.startswith(wanted)})
+    except OSError:
+        found = []
+    return [platform.system(), platform.machine(), *(found or [platform.node()])]

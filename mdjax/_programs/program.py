@@ -1,0 +1,221 @@
+"""One function for one form of arguments: traced once, then interpreted or compiled."""
+
+import hashlib
+import math
+import pickle
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from mdjax._memory_maps import make_room
+from mdjax._platform import accelerated, compiler_options
+from mdjax._programs import folder
+from mdjax._programs.identity import pickled
+from mdjax._programs.interpreter import Script, Unsuited, interpret, translate
+from mdjax._progress import waiting
+
+# The seconds that a program may be interpreted for, for each of its steps and at least. That is
+# about a third of what compiling it would take.
+_PER_STEP, _LEAST = 3e-4, 0.01
+# A program whose way of running must not change is interpreted if a run takes less than this.
+_CHEAP = 0.004
+# Arguments with more numbers than this are not worth a translation.
+_MOST = 100_000
+
+
+class Kind(NamedTuple):
+    """An array without its numbers."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    weak: bool
+
+
+class Form(NamedTuple):
+    """A tree without the numbers in its arrays. Its ``leaves`` have a `Kind` for each array."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    @property
+    def kinds(self) -> list[Kind]:
+        return [x for x in self.leaves if type(x) is Kind]
+
+    def filled(self, arrays: Sequence[Any]) -> Any:
+        given = iter(arrays)
+        return self.structure.unflatten(
+            [next(given) if type(x) is Kind else x for x in self.leaves]
+        )
+
+
+class Program:
+    """Runs ``function(*args, **keywords)``, where the pair of those has the form ``call``.
+
+    Its first calls are interpreted, until they have cost a good part of a compilation. Which
+    calls those are depends on the calls alone, and never on what the folder holds.
+
+    Args:
+        name: Its name in the folder, if it may be kept there.
+        manner: ``"tiered"`` as above. ``"steady"`` is always run in the same way, since the last
+            digits of its results steer a search. ``"compiled"`` is never interpreted.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], call: Form, name: str | None, manner: str
+    ) -> None:
+        self._function, self._call, self._name, self._manner = function, call, name, manner
+        self._lock = threading.RLock()
+        self._traced: Any = None
+        self._executable: Any = None
+        self._result: Form | None = None
+        self._script: Script | None = None
+        self._allowance = 0.0
+        # What was interpreted, so that equal arguments keep giving the same last digits.
+        self._answers: dict[bytes, list[np.ndarray]] = {}
+
+    def __call__(self, arrays: list[Any]) -> Any:
+        result = self.result()
+        if not result.kinds:
+            return result.filled([])
+        if (self._script or self._answers) and (found := self._interpreted(arrays)) is not None:
+            return result.filled(list(map(_on_device, found, result.kinds)))
+        return result.filled(jax.block_until_ready((self._executable or self._compiled())(*arrays)))
+
+    def result(self) -> Form:
+        """The form of what it returns."""
+        if self._result is None:
+            with self._lock, waiting():
+                if self._result is None:
+                    self._prepare()
+        assert self._result is not None
+        return self._result
+
+    def _prepare(self) -> None:
+        found = self._read("script", lambda content: content)
+        if found is None:
+            result, script = self._trace(), None
+            if self._suits_numpy(result):
+                with suppress(Unsuited):
+                    script = translate(self._traced.jaxpr)
+            if script is not None and script.usual > self._limit(script):
+                script = None
+            self._keep(result, script)
+            found = result, script
+        self._script, self._allowance = found[1], self._limit(found[1]) if found[1] else 0
+        self._result = found[0]
+
+    def _keep(self, result: Form, script: Script | None) -> None:
+        """Store both, if the form of the result comes back from a pickle as it was."""
+        if self._name is not None and (content := pickled((result, script))) is not None:
+            with suppress(Exception):
+                if pickle.loads(content)[0] == result:
+                    folder.write(f"{self._name}.script", content)
+
+    def _suits_numpy(self, result: Form) -> bool:
+        kinds = self._call.kinds + result.kinds
+        return (
+            self._manner != "compiled"
+            and not accelerated()
+            and sum(math.prod(x.shape) for x in kinds) <= _MOST
+            and all(isinstance(x.dtype, np.dtype) and x.dtype.kind in "biuf" for x in kinds)
+        )
+
+    def _limit(self, script: Script) -> float:
+        return _CHEAP if self._manner == "steady" else _LEAST + _PER_STEP * script.size
+
+    def _interpreted(self, arrays: list[Any]) -> list[np.ndarray] | None:
+        """The results from NumPy, or ``None`` if this call is for the compiled program."""
+        with np.errstate(all="ignore"):
+            xs = [np.asarray(x, k.dtype) for x, k in zip(arrays, self._call.kinds, strict=True)]
+        if self._manner == "steady":
+            return self._run(xs, 10 * _CHEAP)[0]
+        key = hashlib.sha1(b"".join(x.tobytes() for x in xs), usedforsecurity=False).digest()
+        if key not in self._answers and self._script is not None:
+            with self._lock:
+                found, self._allowance = self._run(xs, self._allowance)
+                if found is None:
+                    self._script = None
+                else:
+                    self._answers[key] = found
+        return self._answers.get(key)
+
+    def _run(self, xs: list[np.ndarray], allowance: float) -> tuple[list[np.ndarray] | None, float]:
+        if self._script is None:
+            return None, 0
+        try:
+            found, left = interpret(self._script, xs, allowance)
+        except (Unsuited, IndexError, TypeError, ValueError):
+            return None, 0
+        found = list(map(np.array, found))
+        # The compiler has the last word on a NaN, and on anything that is not as it was traced.
+        for x, kind in zip(found, self.result().kinds, strict=True):
+            if (x.shape, x.dtype) != kind[:2] or np.isnan(x).any():
+                return None, 0
+        return found, left
+
+    def _trace(self) -> Form:
+        """Trace the function, and give the form of its result."""
+        seen = []
+
+        def flat(*arrays: Any) -> list[Any]:
+            args, keywords = self._call.filled(arrays)
+            leaves, structure = jax.tree.flatten(self._function(*args, **keywords))
+            seen.append(Form(structure, tuple(_as_kind(x) for x in leaves)))
+            return list(filter(eqx.is_array, leaves))
+
+        flat.__name__ = self._function.__name__
+        shapes = (
+            jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak) for x in self._call.kinds
+        )
+        self._traced = jax.jit(flat).trace(*shapes)
+        return seen[-1]
+
+    def _compiled(self) -> Any:
+        with self._lock, waiting():
+            if self._executable is None:
+                make_room()
+                self._executable = self._read("xla", self._load) or self._compile()
+                self._traced = None
+        return self._executable
+
+    def _compile(self) -> Any:
+        if self._traced is None:
+            self._trace()
+        # A plain integer may be the length of a result, such as a sample.
+        sizes = [math.prod(x.shape) if type(x) is Kind else x for x in self._call.leaves]
+        options = compiler_options([size for size in sizes if type(size) is int])
+        executable = self._traced.lower().compile(options)
+        if self._name is not None and folder.location() is not None:
+            # Some programs cannot be stored, such as those that call Python.
+            with suppress(Exception):
+                content = pickle.dumps(serialize_executable.serialize(executable))
+                folder.write(f"{self._name}.xla", content)
+        return executable
+
+    def _load(self, parts: Any) -> Any:
+        device = next(iter(jax.device_put(np.False_).devices()))
+        return serialize_executable.deserialize_and_load(*parts, device.client, [device])
+
+    def _read(self, suffix: str, load: Callable[[Any], Any]) -> Any:
+        if self._name is not None and (content := folder.read(f"{self._name}.{suffix}")):
+            # Whatever is wrong with a stored program, it can be made again.
+            with suppress(Exception):
+                return load(pickle.loads(content))
+        return None
+
+
+def _as_kind(x: Any) -> Any:
+    if not eqx.is_array(x):
+        return x
+    kind = jax.typeof(x)
+    return Kind(kind.shape, kind.dtype, kind.weak_type)
+
+
+def _on_device(x: np.ndarray, kind: Kind) -> Any:
+    return jax.device_put(x.item() if kind.weak and not kind.shape else x.copy())
