@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 Array = Any  # an array, or a scalar of NumPy
 Shape = tuple[int, ...]
@@ -21,6 +20,7 @@ IGNORED = frozenset(
         "accuracy",
         "indices_are_sorted",
         "is_stable",
+        "memory_space",
         "out_sharding",
         "precision",
         "sharding",
@@ -57,6 +57,8 @@ def _clamp(low: Array, x: Array, high: Array) -> Array:
 
 
 def _special(name: str, *xs: Array) -> Array:
+    from scipy import special  # slow to import, and seldom needed
+
     return getattr(special, name)(*xs).astype(xs[0].dtype)
 
 
@@ -134,7 +136,7 @@ def _split(x: Array, *, sizes: Shape, axis: int) -> Sequence[Array]:
     return np.split(x, np.cumsum(sizes)[:-1], axis)
 
 
-def _empty(*, shape: Shape, dtype: np.dtype) -> Array:
+def _empty(*, shape: Shape = (), dtype: np.dtype) -> Array:
     return np.zeros(shape, dtype)
 
 
@@ -312,6 +314,7 @@ _WRITTEN = (
 _SCATTERS = {"": None, "-add": np.add, "-mul": np.multiply, "-max": np.maximum, "-min": np.minimum}
 
 RULES: dict[str, Callable[..., Any]] = {
+    "empty2": _empty,
     **{name: getattr(np, name) for name in _ALIKE.split()},
     **{name: getattr(np, own) for name, own in (pair.split(":") for pair in _RENAMED.split())},
     **{rule.__name__[1:]: rule for rule in _WRITTEN},

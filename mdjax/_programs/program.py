@@ -22,7 +22,7 @@ from mdjax._progress import waiting
 
 # The seconds that a program may be interpreted for, for each of its steps and at least. That is
 # about a third of what compiling it would take.
-_PER_STEP, _LEAST = 3e-4, 0.01
+_PER_STEP, _LEAST = 6e-4, 0.01
 # A program whose way of running must not change is interpreted if a run takes less than this.
 _CHEAP = 0.004
 # Arguments with more numbers than this are not worth a translation.

@@ -3,14 +3,16 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from mdjax._arrays import dot
 from mdjax.objective.coordinates import Point, Statistics
 from mdjax.objective.problem import Evaluation, Problem
-from mdjax.optimisers.loop import Algorithm, State, choose, rounding
+from mdjax.optimisers.loop import Algorithm, Run, State, choose, rounding
 
 # Up to this many coordinates, a full inverse Hessian costs less than a pass over the data.
 DENSE_LIMIT = 400
@@ -141,6 +143,18 @@ class QuasiNewton(Algorithm):
         inverse = inverse + half[:, None] * step + step[:, None] * half
         inverse = jnp.where(reset, jnp.diag(metric), inverse)
         return inverse, dot(inverse, gradient)
+
+
+def quasi_newton(x: np.ndarray, warm_up: int = 0) -> QuasiNewton:
+    """The algorithm of the default search, for points like ``x``."""
+    return QuasiNewton(np.array(warm_up, np.int32), dense=x.size <= DENSE_LIMIT)
+
+
+def evaluated(run: Run, x: np.ndarray) -> Evaluation:
+    """One pass at ``x`` through the loop of a quasi-Newton run, so that nothing more is compiled."""
+    state = Run(run.algorithm, run.problem, x, run.tol, run.lean).climb(0).state
+    found = Evaluation(state.value, state.memory.gradient, state.memory.statistics, state.undefined)
+    return jax.tree.map(np.asarray, found)
 
 
 def _recall(

@@ -14,7 +14,7 @@ from mdjax.linalg import layout
 from mdjax.objective.problem import Problem
 from mdjax.optimisers.lanes import climb_together
 from mdjax.optimisers.loop import Goal, Run, shared_climb
-from mdjax.optimisers.quasi_newton import DENSE_LIMIT, QuasiNewton
+from mdjax.optimisers.quasi_newton import quasi_newton
 
 _WARM_UP = 30
 _LAP = 50
@@ -41,8 +41,7 @@ class Race:
         return max(self.runs, key=lambda run: (run.value, bool(run.trace)))
 
     def enter(self, x: np.ndarray, warm_up: int = _WARM_UP) -> Run:
-        algorithm = QuasiNewton(np.array(warm_up, np.int32), dense=x.size <= DENSE_LIMIT)
-        self.runs.append(Run(algorithm, self.problem, x, self.tol))
+        self.runs.append(Run(quasi_newton(x, warm_up), self.problem, x, self.tol))
         return self.runs[-1]
 
     def heat(self, runs: list[Run], bar: float, steps: int) -> None:

@@ -6,7 +6,6 @@ Near a fit the objective is taken to be quadratic. Each term's variance then has
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from mdjax._arrays import replace, steady
 from mdjax.objective.coordinates import Space
 from mdjax.objective.prior import Prior, quantities, rule_of
 from mdjax.optimisers.loop import Run
+from mdjax.optimisers.quasi_newton import evaluated
 from mdjax.parameters.description import Rows
 
 # The Hessian costs a pass over the data for each coordinate. With more, the prior stays as it is.
@@ -103,25 +103,17 @@ def _local(run: Run, precision: np.ndarray) -> _Local | None:
         return None
     z, slopes = (np.asarray(x, float) for x in _quantities(run.problem.space, run.x))
     step = np.finfo(run.x.dtype).eps ** 0.4
-    # Otherwise each pass would first copy every small array of the space to the device.
-    problem, gradients = _placed(run.problem), []
+    placed, gradients = restarted(run, run.problem.on_device()), []
     for direction in np.vstack(
         [np.zeros_like(run.x), np.eye(len(run.x), dtype=run.x.dtype)[moving]]
     ):
-        found = restarted(run, problem, run.x + step * direction).climb(0)
+        found = evaluated(placed, run.x + step * direction)
         if found.value == -np.inf:
             return None
-        gradients.append(np.asarray(found.state.memory.gradient, float)[moving])
+        gradients.append(np.asarray(found.gradient, float)[moving])
     hessian, slopes = (gradients[1:] - gradients[0]) / step, slopes[:, moving]
     sizes, axes = np.linalg.eigh(-(hessian + hessian.T) / 2 - (slopes.T * precision) @ slopes)
     return _Local(z, slopes, (axes * np.maximum(sizes, 0)) @ axes.T)
-
-
-def _placed(problem: Any) -> Any:
-    if problem.mesh is not None:
-        return problem
-    arrays, rest = eqx.partition(problem, lambda x: isinstance(x, np.ndarray))
-    return eqx.combine(jax.device_put(arrays), rest)
 
 
 def _moving(space: Space, x: np.ndarray) -> np.ndarray:

@@ -1,21 +1,26 @@
-"""The exact Hessian of a fit's objective, in the coordinates that are off the boundary."""
+"""The Hessian of a fit's objective, in the coordinates that are off the boundary.
 
-from typing import Any, NamedTuple
+It is made of central differences of the exact gradient, which the fit's own loop computes. They
+are right to about nine digits, and need no program of their own.
+"""
 
-import jax
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float, Int
 
-from mdjax._arrays import compiled
 from mdjax._progress import Progress
 from mdjax.inference.information import one_row
-from mdjax.linalg.kernel import table_only
-from mdjax.objective.coordinates import Point
 from mdjax.objective.problem import Evaluation, Problem
+from mdjax.optimisers.loop import Run
+from mdjax.optimisers.quasi_newton import evaluated, quasi_newton
 from mdjax.parameters.description import Rows
 
-# Each coordinate costs a pass over the data.
+# Each coordinate costs two passes over the data.
 MAX_COORDINATES = 2_000
+# The step along a coordinate whose curvature is at most about one per unit of weight.
+_STEP = 2.0**-16
+_STIFF = 16.0
 
 
 class Curvature(NamedTuple):
@@ -28,32 +33,38 @@ class Curvature(NamedTuple):
 
 def curvature(problem: Problem, x: np.ndarray) -> Curvature | None:
     """The gradient and minus the Hessian at ``x``, or ``None`` if they are not finite."""
-    # The kernel's slow path is compiled only if some row needs it.
-    for lean in (True, False):
-        found, _ = _along(problem, x, np.zeros_like(x), lean)
-        if not found.undefined:
-            return _columns(problem, x, found, lean) if np.isfinite(float(found.value)) else None
-    return None
-
-
-@compiled
-def _along(problem: Problem, x: Any, direction: Any, lean: bool) -> tuple[Evaluation, Point]:
-    with table_only(lean):
-        found, change = jax.jvp(problem.evaluate, (x,), (direction,))
-    return found, change.gradient
-
-
-def _columns(problem: Problem, x: np.ndarray, found: Evaluation, lean: bool) -> Curvature | None:
+    run = Run(quasi_newton(x), problem.on_device(), x, 0)
+    if not np.isfinite((found := evaluated(run, x)).value):
+        return None
     index = _interior(problem, x, found)
     hessian = np.empty((len(index), len(index)))
     with Progress(None, len(index), "column") as progress:
         for k, coordinate in enumerate(index):
-            direction = np.eye(1, len(x), coordinate)[0]
-            hessian[k] = np.asarray(_along(problem, x, direction, lean)[1])[index]
+            column = _column(run, found, coordinate, _STEP)
+            if _STIFF < (bend := abs(column[coordinate]) / float(problem.weight)) < np.inf:
+                column = _column(run, found, coordinate, _STEP / np.sqrt(bend))
+            hessian[k] = column[index]
             progress.update(k + 1, float(found.value))
     if not np.isfinite(hessian).all():
         return None
-    return Curvature(index, np.asarray(found.gradient)[index], -(hessian + hessian.T) / 2)
+    return Curvature(index, found.gradient[index], -(hessian + hessian.T) / 2)
+
+
+def _column(run: Run, found: Evaluation, coordinate: int, step: float) -> np.ndarray:
+    """The change of the gradient along a coordinate."""
+    sides = []
+    for sign in (1, -1):
+        x = run.x.copy()
+        x[coordinate] += sign * step
+        if np.isfinite((moved := evaluated(run, x)).value):
+            sides.append((moved.gradient - found.gradient) / (x - run.x)[coordinate])
+    if not sides:
+        return np.full(len(run.x), np.nan)
+    bends = [abs(side[coordinate]) for side in sides]
+    # The gradient jumps at a corner, such as that of a lasso, and the other side is then the one.
+    if max(bends) > 2 * min(bends) + float(run.problem.weight):
+        return sides[int(np.argmin(bends))]
+    return np.mean(sides, 0)
 
 
 def _interior(problem: Problem, x: np.ndarray, found: Evaluation) -> np.ndarray:

@@ -18,6 +18,7 @@ from mdjax.objective.prior import Prior
 from mdjax.objective.problem import Penalty, Problem, checked_penalty, penalised
 from mdjax.objective.sharding import Hosts
 from mdjax.objective.start import template_point
+from mdjax.search.explorer import FEW_PHASES, most_phases
 
 UNFINISHED = 'the fit stopped short of a maximum; go on from result.model with method="lbfgs"'
 
@@ -56,12 +57,13 @@ class Quadratic(NamedTuple):
 def rebuilt(result: Record, pin: bool = False) -> tuple[Problem, Observations]:
     """What a fit maximised, and its rows with ties merged. JAX must be set to float64."""
     model = to_precision(result.model._leading())
-    data, snug = for_fitting(result._data, model._support), model._support.ordered
+    data = for_fitting(result._data, model._support)
     parameters, penalty = fitted_parameters(result), result._penalty
     space = anchored_space(model, parameters, summarise(model, data), data, Hosts(None), pin)
     penalty = (
         to_precision(penalty) if isinstance(penalty, Prior) else checked_penalty(penalty, space)
     )
+    snug = model._support.ordered or most_phases(parameters) > FEW_PHASES  # as in the fit
     return Problem(space, *Hosts(None).place(data, len(result._data.y), snug), penalty), data
 
 
