@@ -81,8 +81,12 @@ def as_float(value: Any) -> Array:
         return jnp.asarray(value, dtype=jnp.result_type(float))
     # A model built from constants under jit stays concrete, so that its zeros are known.
     with jax.ensure_compile_time_eval():
-        value = value if isinstance(value, jax.Array) else np.asarray(value, dtype=float)
-        return jnp.asarray(value, dtype=jnp.result_type(float))
+        dtype = jnp.result_type(float)
+        if isinstance(value, jax.Array) and (value.committed or value.dtype == dtype):
+            return jnp.asarray(value, dtype=dtype)
+        # On the host, since JAX would compile a conversion for each shape.
+        with np.errstate(over="ignore"):
+            return jax.device_put(np.asarray(value, dtype=float).astype(dtype))
 
 
 def as_floats_throughout(tree: Any) -> Any:

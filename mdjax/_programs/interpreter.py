@@ -25,7 +25,7 @@ _FOLDED = 512
 # Primitives that call a jaxpr once, with the parameter that holds it.
 _CALLS = {
     **dict.fromkeys(["jit", "remat2", "checkpoint"], "jaxpr"),
-    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
+    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr"], "call_jaxpr"),
     "custom_vmap_call": "call",
 }
 _IDENTITIES = ("copy", "mdjax_largest", "optimization_barrier", "stop_gradient")
@@ -136,6 +136,11 @@ class _Step(NamedTuple):
     size: int
 
 
+def plain_jaxpr(traced: Any) -> Any:
+    """The jaxpr of a traced function, with JAX's higher primitives written out."""
+    return getattr(traced, "lojax", traced).jaxpr
+
+
 def translate(jaxpr: Any) -> Script:
     """The script of a jaxpr for a CPU."""
     draft = _Draft()
@@ -189,6 +194,10 @@ class _Draft:
             return [self.new(np.int32(fits.index(True)))]
         if name == "cond" and (which := self.values[operands[0]]) is not None:
             return self.call(settings["branches"][int(which)], operands[1:])
+        if name == "scan" and not settings["length"]:
+            shared, carried = _counts(settings)
+            empty = [self._constant(np.zeros(x.aval.shape), x) for x in equation.outvars[carried:]]
+            return operands[shared : shared + carried] + empty
         for variable in equation.outvars:
             _dtype(variable)
         sizes = [x.aval.size for x in equation.outvars]
@@ -247,7 +256,7 @@ def _forward(pair: Any, variables: Sequence[Any]) -> Any:
     """The jaxpr of a function of `with_pullback`, which is traced only when it is needed."""
     shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in variables]
     with jax.enable_x64(pair.x64):
-        return jax.make_jaxpr(lambda *xs: pair.forward(xs))(*shapes)
+        return plain_jaxpr(jax.jit(lambda *xs: pair.forward(xs)).trace(*shapes))
 
 
 def _rule(name: str, settings: dict[str, Any]) -> Callable[..., Any]:
@@ -275,19 +284,23 @@ def _control(name: str, settings: dict[str, Any]) -> tuple[Callable[..., Any], f
         test, body = translate(settings["cond_jaxpr"]), translate(settings["body_jaxpr"])
         counts = settings["cond_nconsts"], settings["body_nconsts"]
         return partial(_while, counts, test, body), 4 * body.usual, test.size + body.size
-    if not (length := settings["length"]):
-        raise Unsuited("it scans no rows")
-    if "ft_in" in settings:
-        counts = tuple(map(len, settings["ft_in"].unpack()[:2]))
-    else:
-        counts = settings["num_consts"], settings["num_carry"]
+    length, counts = settings["length"], _counts(settings)
     body, order = translate(settings["jaxpr"]), range(length)[:: -1 if settings["reverse"] else 1]
     return partial(_scan, counts, order, body), length * body.usual, body.size
+
+
+def _counts(scan: dict[str, Any]) -> tuple[int, ...]:
+    """How many of a scan's operands are shared, and how many are carried."""
+    if "ft_in" in scan:
+        return tuple(map(len, scan["ft_in"].unpack()[:2]))
+    return scan["num_consts"], scan["num_carry"]
 
 
 def _cost(name: str, operands: list[int], results: list[int]) -> float:
     if name in ("dynamic_slice", "reshape", "slice", "squeeze", "transpose"):
         return _CALL
+    if name == "polynomial":
+        return 2 * len(operands) * (_CALL + _NUMBER * results[0])
     if name == "gather" or name.startswith("scatter"):
         return 12 * (_CALL + _NUMBER * max(*operands[1:], *results))
     slow = name.startswith(("reduce", "cum", "arg", "dot", "sort", "erf", "lgamma", "pow"))

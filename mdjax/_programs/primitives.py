@@ -25,6 +25,7 @@ IGNORED = frozenset(
         "precision",
         "sharding",
         "unique_indices",
+        "unroll",
         "update_consts",
         "update_jaxpr",
         "weak_type",
@@ -46,6 +47,14 @@ def _pow(x: Array, y: Array) -> Array:
 
 def _integer_pow(x: Array, *, y: int) -> Array:
     return np.power(x, y)
+
+
+def _polynomial(x: Array, *coefficients: Array) -> Array:
+    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1], np.zeros_like(x))
+
+
+def _fmuladd(x: Array, y: Array, z: Array) -> Array:
+    return x * y + z
 
 
 def _round(x: Array, *, rounding_method: int) -> Array:
@@ -308,6 +317,7 @@ _RENAMED = (
 _WRITTEN = (
     *(_bitcast_convert_type, _broadcast_in_dim, _clamp, _clz, _concatenate, _convert_element_type),
     *(_div, _dot_general, _dynamic_slice, _dynamic_update_slice, _empty, _gather, _iota),
+    *(_fmuladd, _polynomial),
     *(_integer_pow, _pad, _pow, _reshape, _rev, _round, _rsqrt, _select_n, _shift_right_logical),
     *(_slice, _sort, _split, _squeeze, _stack, _tile, _transpose, _unstack),
 )

@@ -17,7 +17,7 @@ from mdjax._memory_maps import make_room
 from mdjax._platform import accelerated, compiler_options
 from mdjax._programs import folder
 from mdjax._programs.identity import pickled
-from mdjax._programs.interpreter import Script, Unsuited, interpret, translate
+from mdjax._programs.interpreter import Script, Unsuited, interpret, plain_jaxpr, translate
 from mdjax._progress import waiting
 
 # The seconds that a program may be interpreted for, for each of its steps and at least. That is
@@ -102,7 +102,7 @@ class Program:
             result, script = self._trace(), None
             if self._suits_numpy(result):
                 with suppress(Unsuited):
-                    script = translate(self._traced.jaxpr)
+                    script = translate(plain_jaxpr(self._traced))
             if script is not None and script.usual > self._limit(script):
                 script = None
             self._keep(result, script)

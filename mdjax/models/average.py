@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mdjax._arrays import as_float, is_traced, numbers, replace
+from mdjax._programs.calls import is_outermost
 from mdjax.functional.average import AveragedLaw
 from mdjax.functional.checks import PRINTED
 from mdjax.functional.law import Law
@@ -77,6 +79,29 @@ class Average(Univariate):
         """The batch of conditional laws, if the members are regressions."""
         return conditional_laws(self, covariates, offset, changes)
 
+    def mean(self) -> Array:
+        """``E[Y]``, or ``inf`` if there is none."""
+        return self._linear(Univariate.mean)
+
+    def limited_mean(self, u: ArrayLike) -> Array:
+        """``E[min(Y, u)]``."""
+        return self._linear(Univariate.limited_mean, u)
+
+    def stop_loss(self, u: ArrayLike) -> Array:
+        """``E[max(Y - u, 0)]``."""
+        return self._linear(Univariate.stop_loss, u)
+
+    def _linear(self, method: Callable[..., Array], *arguments: Any) -> Array:
+        """Member by member, so that other averages with such a member share its program."""
+        if not is_outermost() or self.weights.ndim != 1:
+            return method(self, *arguments)
+        total: Any = 0
+        for k in np.flatnonzero(weights := np.asarray(self.weights)):
+            own = {"members": self.members[k : k + 1], "_lognormal": self._lognormal[k : k + 1]}
+            alone = replace(self, weights=np.ones(1, weights.dtype), best=None, **own)
+            total = total + weights[k] * np.asarray(method(alone, *arguments))
+        return as_float(total)
+
     def _law(self) -> AveragedLaw:
         if self._support.regression:
             raise TypeError(
@@ -141,7 +166,7 @@ def _is_lognormal(member: Any) -> bool:
     for layer in member._layers():
         if found and isinstance(layer, ShapeRegression):
             found.append(np.asarray(layer.coefficients)[..., layer._moves.index("transform.q"), :])
-    return bool(found) and not any(map(np.any, found))
+    return bool(found) and not any(np.asarray(x).any() for x in found)
 
 
 def _closed_form(member: IPH, lognormal: bool) -> Law:

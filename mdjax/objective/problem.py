@@ -113,13 +113,6 @@ class Problem(eqx.Module):
         found = self.evaluate(lax.stop_gradient(x), key=key)
         return found.value + jnp.sum(found.gradient * (x - lax.stop_gradient(x)))
 
-    def on_device(self) -> "Problem":
-        """The same problem, whose small arrays need not be copied to the device for each pass."""
-        if self.mesh is not None:
-            return self
-        arrays, rest = eqx.partition(self, lambda x: isinstance(x, np.ndarray))
-        return eqx.combine(jax.device_put(arrays), rest)
-
     def in_batches(self, size: int | None) -> "Problem":
         """The same problem, where an evaluation with a key draws so many rows."""
         cumulative = None if size is None else _cumulative(self)

@@ -92,6 +92,8 @@ class EM(Algorithm):
     E-step is a pass of its own that begins the step.
     """
 
+    takes_spares = True
+
     def memory(self, problem: Problem, x: Point) -> _Memory:
         zero = jnp.zeros((), x.dtype)
         line = _Line(x, x, zero, zero, zero, jnp.int32(0))

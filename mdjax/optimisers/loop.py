@@ -2,9 +2,10 @@
 
 import abc
 import time
+import weakref
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,6 +20,7 @@ from mdjax.linalg import layout
 from mdjax.linalg.kernel import few_rows, table_only
 from mdjax.objective.coordinates import Point
 from mdjax.objective.problem import Problem
+from mdjax.objective.spare_covariates import Widened, widened
 
 # The most steps between two visits of the host, and the seconds to aim for.
 _BURST = 512
@@ -47,6 +49,9 @@ class State(NamedTuple):
 
 class Algorithm(eqx.Module):
     """A way to climb. Compiling a pass over the data is slow, so `advance` makes exactly one."""
+
+    # Whether it climbs just the same with further coordinates that are held.
+    takes_spares: ClassVar[bool] = False
 
     @abc.abstractmethod
     def memory(self, problem: Problem, x: Point) -> PyTree:
@@ -117,6 +122,22 @@ def _run_to(algorithm: Algorithm, problem: Problem, state: State, limits: Any, l
         return run_to(algorithm, problem, state, *limits)
 
 
+# By the identity of a problem, for as long as that lives.
+_kept: dict[tuple[int, bool], Widened] = {}
+
+
+def _placed(problem: Problem, widen: bool) -> Widened:
+    """Made once for all the runs of a problem, or each burst would copy its small arrays again."""
+    if problem.mesh is not None:
+        return Widened(problem, None)
+    if (key := (id(problem), widen)) not in _kept:
+        wide, own = widened(problem) if widen else (problem, None)
+        arrays, rest = eqx.partition(wide, lambda x: isinstance(x, np.ndarray))
+        _kept[key] = Widened(eqx.combine(jax.device_put(arrays), rest), own)
+        weakref.finalize(problem, _kept.pop, key, None)
+    return _kept[key]
+
+
 class Reached(NamedTuple):
     """A state, or ``None`` before the first pass, and what the host has read of it."""
 
@@ -165,8 +186,27 @@ class Run:
 
     @property
     def state(self) -> State:
-        state = self.reached.state
-        return _start(self.algorithm, self.problem, self.x) if state is None else state
+        """As the loop holds it: `own` picks the coordinates of this run from its vectors."""
+        if (state := self.reached.state) is not None:
+            return state
+        return _start(self.algorithm, self._placed.problem, self.wide(self.x))
+
+    def wide(self, x: np.ndarray) -> np.ndarray:
+        """A point as the loop takes it: the reverse of `own`."""
+        if (own := self._placed.own) is None:
+            return x
+        point = np.zeros(own.shape, x.dtype)
+        point[own] = x
+        return point
+
+    def own(self, vector: Any) -> np.ndarray:
+        """A vector of the state, without the coordinates of any spare covariates."""
+        vector = np.asarray(vector)
+        return vector if vector.shape == self.x.shape else vector[self._placed.own]
+
+    @property
+    def _placed(self) -> Widened:
+        return _placed(self.problem, self.algorithm.takes_spares)
 
     def climb(self, steps: int, report: Callable[["Run"], Any] = lambda run: None) -> "Run":
         """Go on to ``steps`` steps in all, unless the run ends or ``report`` says to stop."""
@@ -188,11 +228,11 @@ class Run:
 
     def _burst(self, last: int) -> None:
         limits = np.array(last, np.int32), np.array(self.tol, self.x.dtype)
-        state, trace = _run_to(self.algorithm, self.problem, self.state, limits, self.lean)
+        state, trace = _run_to(self.algorithm, self._placed.problem, self.state, limits, self.lean)
         if self.lean and state.undefined:
             self.lean = False
             return self._burst(last)
         new = np.asarray(trace)[np.arange(self.steps + 1, int(state.steps) + 1) % _BURST]
-        read = np.asarray(state.x), float(state.value), bool(state.converged)
+        read = self.own(state.x), float(state.value), bool(state.converged)
         self.reached = Reached(state, *read, self.trace + new.tolist())
         return None

@@ -1,9 +1,9 @@
 """Quasi-Newton ascent, scaled by what the E-step knows of the curvature."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,7 +12,7 @@ from jaxtyping import Array
 from mdjax._arrays import dot
 from mdjax.objective.coordinates import Point, Statistics
 from mdjax.objective.problem import Evaluation, Problem
-from mdjax.optimisers.loop import Algorithm, Run, State, choose, rounding
+from mdjax.optimisers.loop import Algorithm, Run, State, choose, rounding, shared_climb
 
 # Up to this many coordinates, a full inverse Hessian costs less than a pass over the data.
 DENSE_LIMIT = 400
@@ -64,6 +64,7 @@ class QuasiNewton(Algorithm):
 
     warm_up: Any
     dense: bool = eqx.field(static=True)
+    takes_spares = True
 
     def memory(self, problem: Problem, x: Point) -> _Memory:
         one, count = jnp.ones((), x.dtype), jnp.int32(0)
@@ -150,11 +151,22 @@ def quasi_newton(x: np.ndarray, warm_up: int = 0) -> QuasiNewton:
     return QuasiNewton(np.array(warm_up, np.int32), dense=x.size <= DENSE_LIMIT)
 
 
-def evaluated(run: Run, x: np.ndarray) -> Evaluation:
-    """One pass at ``x`` through the loop of a quasi-Newton run, so that nothing more is compiled."""
-    state = Run(run.algorithm, run.problem, x, run.tol, run.lean).climb(0).state
-    found = Evaluation(state.value, state.memory.gradient, state.memory.statistics, state.undefined)
-    return jax.tree.map(np.asarray, found)
+def evaluator(run: Run) -> Callable[[np.ndarray], Evaluation]:
+    """Single passes through the loop of a quasi-Newton run, which is compiled already."""
+    first = Run(run.algorithm, run.problem, run.x, run.tol, run.lean)
+    # The state before a first pass differs from point to point only in where that pass will be.
+    blank = first.state if shared_climb.get() is None else None
+
+    def evaluate(x: np.ndarray) -> Evaluation:
+        there = Run(run.algorithm, run.problem, x, run.tol, first.lean)
+        if blank is not None:
+            state = blank._replace(memory=blank.memory._replace(candidate=there.wide(x)))
+            there.reached = there.reached._replace(state=state)
+        state, first.lean = there.climb(0).state, there.lean
+        gradient, statistics = there.own(state.memory.gradient), state.memory.statistics
+        return Evaluation(np.asarray(state.value), gradient, statistics, state.undefined)
+
+    return evaluate
 
 
 def _recall(

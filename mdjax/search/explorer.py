@@ -29,6 +29,7 @@ _ELITE = 4
 _DISTINCT = 0.3
 # A heat that gains less than this has found nothing new.
 _NEWS = 0.05
+_SAME = 1e-4
 # The limits of a default search: runs, and work in the unit of `_step_cost`.
 _MOST_RUNS = 320
 _BUDGET = 19.0
@@ -95,6 +96,11 @@ class Explorer:
         runs.sort(key=lambda run: -run.value)
         race.heat(runs[: max(self._affordable(_HEAT, _HEAT_STEPS), 1)], -np.inf, _HEAT_STEPS)
         yield
+
+        # One phase seldom has a second optimum. If every start found the same, the search is over.
+        agreed = all(run.converged and run.value > race.best.value - _SAME for run in race.runs)
+        if self._automatic and self._phases == 1 and agreed:
+            return
 
         record, idle = race.best.value, 0
         while self._left:

@@ -15,7 +15,7 @@ from mdjax._arrays import replace, steady
 from mdjax.objective.coordinates import Space
 from mdjax.objective.prior import Prior, quantities, rule_of
 from mdjax.optimisers.loop import Run
-from mdjax.optimisers.quasi_newton import evaluated
+from mdjax.optimisers.quasi_newton import evaluator
 from mdjax.parameters.description import Rows
 
 # The Hessian costs a pass over the data for each coordinate. With more, the prior stays as it is.
@@ -103,11 +103,11 @@ def _local(run: Run, precision: np.ndarray) -> _Local | None:
         return None
     z, slopes = (np.asarray(x, float) for x in _quantities(run.problem.space, run.x))
     step = np.finfo(run.x.dtype).eps ** 0.4
-    placed, gradients = restarted(run, run.problem.on_device()), []
+    evaluate, gradients = evaluator(restarted(run, run.problem)), []
     for direction in np.vstack(
         [np.zeros_like(run.x), np.eye(len(run.x), dtype=run.x.dtype)[moving]]
     ):
-        found = evaluated(placed, run.x + step * direction)
+        found = evaluate(run.x + step * direction)
         if found.value == -np.inf:
             return None
         gradients.append(np.asarray(found.gradient, float)[moving])

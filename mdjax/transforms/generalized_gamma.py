@@ -78,7 +78,7 @@ class GeneralizedGamma(Transform):
         return self.sigma * jnp.maximum(self.q, 0), self.sigma * jnp.maximum(-self.q, 0)
 
     def _units(self) -> dict[str, Array]:
-        return {"q": jnp.full_like(self.q, 0.5)}
+        return {"q": as_float(np.full(np.shape(self.q), 0.5))}
 
     def _rough(self) -> Transform:
         return replace(object.__new__(Loglogistic), gamma=self.scale, theta=1.5 / self.sigma)

@@ -13,7 +13,7 @@ from mdjax._progress import Progress
 from mdjax.inference.information import one_row
 from mdjax.objective.problem import Evaluation, Problem
 from mdjax.optimisers.loop import Run
-from mdjax.optimisers.quasi_newton import evaluated, quasi_newton
+from mdjax.optimisers.quasi_newton import evaluator, quasi_newton
 from mdjax.parameters.description import Rows
 
 # Each coordinate costs two passes over the data.
@@ -33,38 +33,37 @@ class Curvature(NamedTuple):
 
 def curvature(problem: Problem, x: np.ndarray) -> Curvature | None:
     """The gradient and minus the Hessian at ``x``, or ``None`` if they are not finite."""
-    run = Run(quasi_newton(x), problem.on_device(), x, 0)
-    if not np.isfinite((found := evaluated(run, x)).value):
+    evaluate = evaluator(Run(quasi_newton(x), problem, x, 0))
+    if not np.isfinite((found := evaluate(x)).value):
         return None
-    index = _interior(problem, x, found)
+    index, weight = _interior(problem, x, found), float(problem.weight)
+
+    def change(coordinate: int, step: float) -> np.ndarray:
+        """Of the gradient, along a coordinate."""
+        sides = []
+        for sign in (1, -1):
+            point = x + sign * step * (np.arange(len(x)) == coordinate)
+            if np.isfinite((moved := evaluate(point)).value):
+                sides.append((moved.gradient - found.gradient) / (point - x)[coordinate])
+        if not sides:
+            return np.full(len(x), np.nan)
+        bends = [abs(side[coordinate]) for side in sides]
+        # The gradient jumps at a corner, such as that of a lasso. The other side then holds.
+        if max(bends) > 2 * min(bends) + weight:
+            return sides[int(np.argmin(bends))]
+        return np.mean(sides, 0)
+
     hessian = np.empty((len(index), len(index)))
     with Progress(None, len(index), "column") as progress:
         for k, coordinate in enumerate(index):
-            column = _column(run, found, coordinate, _STEP)
-            if _STIFF < (bend := abs(column[coordinate]) / float(problem.weight)) < np.inf:
-                column = _column(run, found, coordinate, _STEP / np.sqrt(bend))
+            column = change(coordinate, _STEP)
+            if _STIFF < (bend := abs(column[coordinate]) / weight) < np.inf:
+                column = change(coordinate, _STEP / np.sqrt(bend))
             hessian[k] = column[index]
             progress.update(k + 1, float(found.value))
     if not np.isfinite(hessian).all():
         return None
     return Curvature(index, found.gradient[index], -(hessian + hessian.T) / 2)
-
-
-def _column(run: Run, found: Evaluation, coordinate: int, step: float) -> np.ndarray:
-    """The change of the gradient along a coordinate."""
-    sides = []
-    for sign in (1, -1):
-        x = run.x.copy()
-        x[coordinate] += sign * step
-        if np.isfinite((moved := evaluated(run, x)).value):
-            sides.append((moved.gradient - found.gradient) / (x - run.x)[coordinate])
-    if not sides:
-        return np.full(len(run.x), np.nan)
-    bends = [abs(side[coordinate]) for side in sides]
-    # The gradient jumps at a corner, such as that of a lasso, and the other side is then the one.
-    if max(bends) > 2 * min(bends) + float(run.problem.weight):
-        return sides[int(np.argmin(bends))]
-    return np.mean(sides, 0)
 
 
 def _interior(problem: Problem, x: np.ndarray, found: Evaluation) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -86,7 +85,7 @@ def expanded(result: Record) -> Quadratic | str:
     axes[:, local.moving] *= scale
     # This is twice what a Newton step would gain.
     unfinished = np.sum((axes[:, local.moving] @ local.gradient) ** 2) > one_row(weight)
-    tied = penalised(problem, jnp.asarray(x))
+    tied = penalised(problem, x)
     return Quadratic(problem.space, x, axes, curvatures < flat, bool(unfinished), tied)
 
 

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from mdjax._precision import make_precise
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
 from mdjax.models.base import batches, display
+from mdjax.models.base.spare_rows import with_spare_rows
 from mdjax.parameters.description import Parameters, Setting, Values
 from mdjax.parameters.support import Design, Support
 from mdjax.sampling.absorption_times import sample_law
@@ -44,6 +46,10 @@ class Model(eqx.Module):
     _sets_start: ClassVar[bool] = False
     # Whether this layer keeps its base's time, so that a regression can act through it.
     _keeps_time: ClassVar[bool] = False
+    # This layer's fields that have an entry for each covariate on their last axis.
+    _by_covariate: ClassVar[tuple[str, ...]] = ()
+    # Whether a value is one number.
+    _scalar: ClassVar[bool] = False
 
     if not TYPE_CHECKING:
         __getattribute__ = plain_methods
@@ -322,7 +328,12 @@ def _law_of(model: Distribution) -> Law:
     return model._law()
 
 
-@compiled
 def _evaluate(model: Distribution, method: str, y: Array, exponentiate: bool) -> Array:
+    function = partial(_method, method, exponentiate)
+    return with_spare_rows(function, model, y) if model._scalar else function(model, y)
+
+
+@compiled
+def _method(method: str, exponentiate: bool, model: Distribution, y: Array) -> Array:
     result = getattr(model._law(), method)(y)
     return jnp.exp(result) if exponentiate else result

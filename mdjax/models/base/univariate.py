@@ -1,6 +1,7 @@
 """What the univariate families share."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,6 +27,7 @@ from mdjax.functional.moments import check_orders, has_closed_moments
 from mdjax.models.base.display import outline
 from mdjax.models.base.layer import Layer
 from mdjax.models.base.model import Distribution
+from mdjax.models.base.spare_rows import with_spare_rows
 from mdjax.parameters.description import Parameters
 from mdjax.parameters.support import Support
 from mdjax.survival.remaining import RemainingLaw
@@ -33,6 +35,8 @@ from mdjax.survival.remaining import RemainingLaw
 
 class Univariate(Distribution):
     """A distribution on the line. Arguments broadcast against the batch axes."""
+
+    _scalar = True
 
     @property
     def _support(self) -> Support:
@@ -229,12 +233,18 @@ def _never(law: Law) -> Array:
     return jnp.exp(law.log_above(as_float(np.inf)))
 
 
-@compiled
 def evaluate(model: Univariate, function: Callable[..., Array], *options: Any, **x: Array) -> Array:
     """``function(law, *x, *options)``, compiled, with the model's batch axes."""
+    return with_spare_rows(partial(_summary, function, options, tuple(x)), model, *x.values())
+
+
+@compiled
+def _summary(
+    function: Callable[..., Array], options: tuple, names: tuple, model: Univariate, *x: Array
+) -> Array:
     law = model._law()
-    shape = check_batch(**{name: value.shape for name, value in x.items()}, model=law.batch_shape)
-    return jnp.broadcast_to(function(law, *x.values(), *options), shape)
+    shape = check_batch(**dict(zip(names, map(jnp.shape, x), strict=True)), model=law.batch_shape)
+    return jnp.broadcast_to(function(law, *x, *options), shape)
 
 
 def generate(law: Law, x: Array) -> Array:

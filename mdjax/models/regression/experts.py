@@ -47,6 +47,7 @@ class MixtureOfExperts(Regression):
     base: Any
     gate: Any
     _sets_start = True
+    _by_covariate = ("gate",)
 
     def __init__(self, base: Any, gate: Any = None) -> None:
         wanted = "a model with a density, or a regression of another kind over one"

@@ -30,6 +30,7 @@ class Linear(Regression):
 
     coefficients: eqx.AbstractVar[Any]
     center: eqx.AbstractVar[Any]
+    _by_covariate = ("coefficients", "center")
 
     @property
     @abc.abstractmethod

@@ -32,6 +32,7 @@ class Tilted(Layer, Univariate):
     coefficients: eqx.AbstractVar[Any]
     center: eqx.AbstractVar[Any]
     _keeps_time = True
+    _by_covariate = ("coefficients", "center")
     # The name of the chances as a parameter.
     _name: ClassVar[str]
 
