@@ -11,6 +11,9 @@ FLAGS += " --xla_cpu_parallel_codegen_split_count=1"  # the workers already fill
 if version("jaxlib").startswith("0.10."):  # later versions have dropped the quicker emitters
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+# The suite keeps its programs apart from the user's, as do the processes that it starts.
+PROGRAMS = Path(__file__).resolve().parent.parent / ".pytest_cache" / "programs"
+os.environ["MDJAX_CACHE"] = os.environ.get("MDJAX_TEST_CACHE", str(PROGRAMS))
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tracing makes many objects that live on, and each full collection would visit them all.
 gc.set_threshold(200_000, 20, 100)

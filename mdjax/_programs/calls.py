@@ -1,7 +1,7 @@
 """Sending each call of a library function to its program.
 
-A call with concrete arguments on the default device has a `Program`. Any other, such as one under
-``jit`` or over a mesh, is left to JAX.
+A call with concrete arguments on the default device has a `Program`, and so has its gradient under
+a bare ``jax.grad``. Any other call, such as one under ``jit`` or over a mesh, is left to JAX.
 """
 
 import functools
@@ -16,9 +16,10 @@ from jax.extend.core import take_current_trace
 
 from mdjax._memory_maps import make_room
 from mdjax._platform import own_settings
-from mdjax._programs.identity import name_of
+from mdjax._programs.gradients import concrete, differentiated, forward_pass, reverse_pass
+from mdjax._programs.identity import name_of, place_of
 from mdjax._programs.program import Form, Kind, Program
-from mdjax._sealed import on_any_mesh
+from mdjax._sealed import is_tracer, on_any_mesh
 
 # With any of these settings on, a user wants to watch JAX at work.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_check_tracer_leaks")
@@ -44,12 +45,16 @@ class Calls:
             return on_any_mesh(lambda args, keywords: function(*args, **keywords), args, keywords)
 
         self._function, self._manner, self._jitted = function, manner, eqx.filter_jit(traced)
+        self.known_by = place_of(function)
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
+        traces, call = _traces(), (args, keywords)
         # JAX 0.10 tells an empty mesh from none, and would trace once for each.
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-            if (found := self._find(args, keywords)) is not None:
+            if not traces and (found := self._find(call)):
                 return found[0](found[1])
+            if traces == ["LinearizeTrace"] and self._differentiates(call):
+                return differentiated(_PASSES, self, call)
             # This call may be part of a user's program, which is about to be compiled.
             make_room()
             return self._jitted(*args, **keywords)
@@ -57,26 +62,27 @@ class Calls:
     def shapes(self, *args: Any) -> Any:
         """The result, with shapes in place of arrays."""
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-            if (found := self._find(args, {})) is None:
+            if _traces() or not (found := self._find((args, {}))):
                 return eqx.filter_eval_shape(self._jitted, *args)
             result = found[0].result()
         return result.filled([jax.ShapeDtypeStruct(x.shape, x.dtype) for x in result.kinds])
 
-    def _find(self, args: tuple, keywords: dict[str, Any]) -> tuple[Program, list[Any]] | None:
+    def _differentiates(self, call: tuple) -> bool:
+        tracers = list(filter(is_tracer, jax.tree.leaves(call)))
+        floats = bool(tracers) and all(map(eqx.is_inexact_array, tracers))
+        return floats and self._find(jax.tree.map(concrete, call)) is not None
+
+    def _find(self, given: tuple) -> tuple[Program, list[Any]] | None:
         """The program of a call and the call's arrays, unless it is one for JAX."""
-        if not is_outermost():
-            return None
         settings = jax.config.values | own_settings()
         if any(map(settings.get, _DEBUGGING)) or not jax.sharding.get_abstract_mesh().empty:
             return None
-        leaves, structure = jax.tree.flatten((args, keywords))
+        leaves, structure = jax.tree.flatten(given)
         arrays = []
         for k, x in enumerate(leaves):
             if isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "biufc":
                 leaves[k] = Kind(x.shape, jax.dtypes.canonicalize_dtype(x.dtype), False)
-            elif (
-                isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and not x.committed
-            ):
+            elif isinstance(x, jax.Array) and not (is_tracer(x) or x.committed):
                 leaves[k] = Kind(x.shape, x.dtype, x.weak_type)
             elif eqx.is_array(x):
                 return None
@@ -91,12 +97,24 @@ class Calls:
         except TypeError:
             return None
         if program is None:
-            name = name_of(self._function, (call, self._manner), settings)
+            name = name_of((self, call), settings) if self.known_by else None
             program = _programs.setdefault(key, Program(self._jitted, call, name, self._manner))
         return program, arrays
 
 
+_PASSES = Calls(forward_pass, "tiered"), Calls(reverse_pass, "tiered")
+
+
 def is_outermost() -> bool:
-    """Whether no transformation of JAX is under way."""
+    return not _traces()
+
+
+def _traces() -> list[str]:
+    """The transformations of JAX that are under way, from the innermost."""
+    names = []
     with take_current_trace() as trace:
-        return type(trace).__name__ == "EvalTrace"
+        while (name := type(trace).__name__) != "EvalTrace":
+            names.append(name)
+            if (trace := getattr(trace, "parent_trace", None)) is None:
+                return [*names, "unknown"]
+    return names

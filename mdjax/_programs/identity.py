@@ -104,10 +104,10 @@ class _Pickler(pickle.Pickler):
         homes = getattr(x, "__module__", type(x).__module__), type(x).__module__
         if any(str(home).partition(".")[0] not in _TRUSTED for home in homes[: 2 - named]):
             raise pickle.PicklingError(f"{homes[0]} is not a part of the library")
-        if not named and _is_ours(x) and (known := getattr(x, "known_by", None)) is not None:
-            if not self.fast:
-                raise pickle.PicklingError("a digest cannot stand for a function in a result")
-            return bytes, (known,)
+        if not named and _is_ours(x) and "known_by" in getattr(x, "__dict__", ()):
+            if not self.fast or x.known_by is None:
+                raise pickle.PicklingError("its code cannot be stored")
+            return bytes, (x.known_by,)
         if not named and homes[1].startswith("equinox.") and not getattr(x, "__dict__", True):
             # Equinox marks absent fields with a single object, which only its tree can bring back.
             return jax.tree_util.tree_unflatten, (jax.tree.structure(x), [])
@@ -129,15 +129,19 @@ def pickled(value: Any, canonical: bool = False) -> bytes | None:
     return file.getvalue()
 
 
-def name_of(function: Callable[..., Any], call: Any, settings: dict[str, Any]) -> str | None:
-    """The name under which a program is stored, or ``None`` if it must not be."""
-    where = getattr(function, "__code__", None)
-    if _SOURCE is None or where is None or not _is_ours(function) or function.__closure__:
+def place_of(function: Callable[..., Any]) -> bytes | None:
+    """Where a function stands in the library's source, if that tells all that it computes."""
+    code = getattr(function, "__code__", None)
+    if code is None or not _is_ours(function) or function.__closure__:
         return None
-    own = function.__module__, function.__qualname__, where.co_firstlineno
+    return f"{function.__module__} {function.__qualname__} {code.co_firstlineno}".encode()
+
+
+def name_of(call: Any, settings: dict[str, Any]) -> str | None:
+    """The name under which a program is stored, or ``None`` if it must not be."""
     chosen = [(k, str(x)) for k, x in settings.items() if not any(w in k for w in _IRRELEVANT)]
-    described = pickled((own, call, sorted(chosen)), canonical=True)
-    if described is None or not _unchanged():
+    described = pickled((call, sorted(chosen)), canonical=True)
+    if _SOURCE is None or described is None or not _unchanged():
         return None
     return hashlib.sha256(_SOURCE + _surroundings() + described).hexdigest()
 

@@ -25,7 +25,9 @@ _FOLDED = 512
 # Primitives that call a jaxpr once, with the parameter that holds it.
 _CALLS = {
     **dict.fromkeys(["jit", "remat2", "checkpoint"], "jaxpr"),
-    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr"], "call_jaxpr"),
+    **dict.fromkeys(
+        ["closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr"], "call_jaxpr"
+    ),
     "custom_vmap_call": "call",
 }
 _IDENTITIES = ("copy", "mdjax_largest", "optimization_barrier", "stop_gradient")

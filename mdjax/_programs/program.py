@@ -4,18 +4,17 @@ import hashlib
 import math
 import pickle
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
 from mdjax._memory_maps import make_room
 from mdjax._platform import accelerated, compiler_options
-from mdjax._programs import folder
+from mdjax._programs import executables, folder
 from mdjax._programs.identity import pickled
 from mdjax._programs.interpreter import Script, Unsuited, interpret, plain_jaxpr, translate
 from mdjax._progress import waiting
@@ -25,8 +24,8 @@ from mdjax._progress import waiting
 _PER_STEP, _LEAST = 6e-4, 0.01
 # A program whose way of running must not change is interpreted if a run takes less than this.
 _CHEAP = 0.004
-# Arguments with more numbers than this are not worth a translation.
-_MOST = 100_000
+# A call with more numbers than this, in its arguments and results, is not worth a translation.
+_MOST = 300_000
 
 
 class Kind(NamedTuple):
@@ -47,7 +46,7 @@ class Form(NamedTuple):
     def kinds(self) -> list[Kind]:
         return [x for x in self.leaves if type(x) is Kind]
 
-    def filled(self, arrays: Sequence[Any]) -> Any:
+    def filled(self, arrays: Iterable[Any]) -> Any:
         given = iter(arrays)
         return self.structure.unflatten(
             [next(given) if type(x) is Kind else x for x in self.leaves]
@@ -69,7 +68,7 @@ class Program:
     def __init__(
         self, function: Callable[..., Any], call: Form, name: str | None, manner: str
     ) -> None:
-        self._function, self._call, self._name, self._manner = function, call, name, manner
+        self._function, self.call, self._name, self._manner = function, call, name, manner
         self._lock = threading.RLock()
         self._traced: Any = None
         self._executable: Any = None
@@ -97,7 +96,7 @@ class Program:
         return self._result
 
     def _prepare(self) -> None:
-        found = self._read("script", lambda content: content)
+        found = self._read("script", pickle.loads)
         if found is None:
             result, script = self._trace(), None
             if self._suits_numpy(result):
@@ -118,7 +117,7 @@ class Program:
                     folder.write(f"{self._name}.script", content)
 
     def _suits_numpy(self, result: Form) -> bool:
-        kinds = self._call.kinds + result.kinds
+        kinds = self.call.kinds + result.kinds
         return (
             self._manner != "compiled"
             and not accelerated()
@@ -132,7 +131,7 @@ class Program:
     def _interpreted(self, arrays: list[Any]) -> list[np.ndarray] | None:
         """The results from NumPy, or ``None`` if this call is for the compiled program."""
         with np.errstate(all="ignore"):
-            xs = [np.asarray(x, k.dtype) for x, k in zip(arrays, self._call.kinds, strict=True)]
+            xs = [np.asarray(x, k.dtype) for x, k in zip(arrays, self.call.kinds, strict=True)]
         if self._manner == "steady":
             return self._run(xs, 10 * _CHEAP)[0]
         key = hashlib.sha1(b"".join(x.tobytes() for x in xs), usedforsecurity=False).digest()
@@ -164,15 +163,13 @@ class Program:
         seen = []
 
         def flat(*arrays: Any) -> list[Any]:
-            args, keywords = self._call.filled(arrays)
+            args, keywords = self.call.filled(arrays)
             leaves, structure = jax.tree.flatten(self._function(*args, **keywords))
             seen.append(Form(structure, tuple(_as_kind(x) for x in leaves)))
             return list(filter(eqx.is_array, leaves))
 
         flat.__name__ = self._function.__name__
-        shapes = (
-            jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak) for x in self._call.kinds
-        )
+        shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak) for x in self.call.kinds)
         self._traced = jax.jit(flat).trace(*shapes)
         return seen[-1]
 
@@ -180,7 +177,7 @@ class Program:
         with self._lock, waiting():
             if self._executable is None:
                 make_room()
-                self._executable = self._read("xla", self._load) or self._compile()
+                self._executable = self._read("xla", executables.loads) or self._compile()
                 self._traced = None
         return self._executable
 
@@ -188,25 +185,18 @@ class Program:
         if self._traced is None:
             self._trace()
         # A plain integer may be the length of a result, such as a sample.
-        sizes = [math.prod(x.shape) if type(x) is Kind else x for x in self._call.leaves]
+        sizes = [math.prod(x.shape) if type(x) is Kind else x for x in self.call.leaves]
         options = compiler_options([size for size in sizes if type(size) is int])
         executable = self._traced.lower().compile(options)
-        if self._name is not None and folder.location() is not None:
-            # Some programs cannot be stored, such as those that call Python.
-            with suppress(Exception):
-                content = pickle.dumps(serialize_executable.serialize(executable))
-                folder.write(f"{self._name}.xla", content)
+        if self._name and folder.location() and (content := executables.dumps(executable)):
+            folder.write(f"{self._name}.xla", content)
         return executable
 
-    def _load(self, parts: Any) -> Any:
-        device = next(iter(jax.device_put(np.False_).devices()))
-        return serialize_executable.deserialize_and_load(*parts, device.client, [device])
-
-    def _read(self, suffix: str, load: Callable[[Any], Any]) -> Any:
+    def _read(self, suffix: str, load: Callable[[bytes], Any]) -> Any:
         if self._name is not None and (content := folder.read(f"{self._name}.{suffix}")):
             # Whatever is wrong with a stored program, it can be made again.
             with suppress(Exception):
-                return load(pickle.loads(content))
+                return load(content)
         return None
 
 

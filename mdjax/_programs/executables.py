@@ -1,0 +1,50 @@
+"""A compiled program as bytes, and back."""
+
+import copyreg
+import pickle
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+_lock = threading.Lock()
+
+
+def dumps(executable: Any) -> bytes | None:
+    """Its bytes, or ``None`` if another process could not run it."""
+    try:
+        with _lock, _layout_by_name():
+            content = pickle.dumps(serialize_executable.serialize(executable))
+    except Exception:  # JAX cannot serialise every program, and does not list the errors
+        return None
+    return None if b"xla_ffi_python" in content else content
+
+
+def loads(content: bytes) -> Any:
+    """The program on the default device."""
+    if b"lapack_" in content:
+        # JAX links LAPACK when it first lowers a call of it. Until then, such a call crashes.
+        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
+    (device,) = jax.device_put(np.False_).devices()
+    payload, arguments, results = pickle.loads(content)
+    return serialize_executable.deserialize_and_load(
+        payload, arguments, results, device.client, [device]
+    )
+
+
+@contextmanager
+def _layout_by_name() -> Iterator[None]:
+    """JAX 0.12 marks arrays with one layout object, and takes a copy of it for another type."""
+    kind = type(getattr(jax.typeof(np.False_), "layout", None))
+    if kind.__name__ != "AutoLayoutSingleton":
+        yield
+        return
+    copyreg.pickle(kind, repr)
+    try:
+        yield
+    finally:
+        del copyreg.dispatch_table[kind]
