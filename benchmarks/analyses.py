@@ -1,9 +1,10 @@
 """Short analyses as users run them, from the import to the numbers that they act on.
 
-Each takes a ``Trial`` of ``jobs.py``. With ``trial.other`` it runs on other rows: fewer of them,
-and in a regression with one covariate less or another draw.
+Each takes a ``Trial`` of ``jobs.py``. With ``trial.other`` it runs on other rows: another draw
+of fewer, or nine tenths of a public data set.
 """
 
+import io
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def patients(name: str, other: bool) -> Any:
     return frame.sample(frac=0.9, random_state=1) if other else frame
 
 
-def survival(trial: Any) -> None:
+def survival(trial: Any, plot: bool = False) -> None:
     trial.start()
     import mdjax as md
 
@@ -38,7 +39,13 @@ def survival(trial: Any) -> None:
     laws = result.predict(new)
     np.asarray(laws.quantile(0.5)), np.asarray(laws.mean())
     result.interval(lambda laws: laws.survival(1825.0), new)
+    if plot:
+        md.plot.survival(result).figure.savefig(io.BytesIO(), format="png")
     trial.report(seconds=trial.seconds(), value=result.log_likelihood)
+
+
+def plotted(trial: Any) -> None:
+    survival(trial, plot=True)
 
 
 def one_phase(trial: Any) -> None:

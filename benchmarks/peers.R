@@ -34,6 +34,16 @@ result <- switch(job,
     mapfit::cf1(alpha = rep(1 / nrow(S), nrow(S)), rate = sort(-diag(S)))
   })),
   matrixdist = per_step(matrixdist_run(c("RK", "RK"))),
+  flexsurv_spline = seconds({  # the analysis `survival` of analyses.py, loading included
+    library(flexsurv)
+    rows <- survival::gbsg[seq_len(617), ]
+    fit <- flexsurvspline(Surv(rfstime, status) ~ hormon + age + nodes, data = rows, k = 2)
+    print(fit)
+    new <- data.frame(hormon = 0:1, age = 50, nodes = 3)
+    summary(fit, new, type = "median", ci = FALSE)
+    summary(fit, new, type = "mean", ci = FALSE)
+    summary(fit, new, type = "survival", t = 1825)
+  }),
   matrixdist_pareto = seconds({  # loading the package included
     start <- matrixdist::iph(matrixdist::ph(alpha, S), gfun = "pareto", gfun_pars = 1)
     matrixdist::fit(start, y, stepsEM = steps, every = 1e9)

@@ -7,6 +7,9 @@ from pathlib import Path
 
 import jax
 
+# A time that includes compiling must not depend on what earlier runs have left on disk.
+os.environ["MDJAX_CACHE"] = "off"
+
 DOCS = Path(__file__).parent.parent / "docs"
 
 

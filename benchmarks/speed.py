@@ -7,6 +7,7 @@ starts a new process. ``--write`` regenerates the table and plot of ``docs/perfo
 """
 
 import argparse
+import itertools
 import os
 import subprocess
 import sys
@@ -151,15 +152,11 @@ def fresh_process(folder: Path) -> Iterator[Line]:
             times = (subprocess.check_output(command, env=os.environ | settings) for _ in range(4))
             return min(map(float, times))
 
-        cold = run(JAX_ENABLE_COMPILATION_CACHE="false")
-        warm = run(
-            JAX_COMPILATION_CACHE_DIR=str(Path(scratch, "programs")),
-            JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
-        )
+        cold, warm = run(MDJAX_CACHE="off"), run(MDJAX_CACHE=str(Path(scratch, "programs")))
     theirs = peers.in_r("matrixdist_pareto", md.PH.init(6), y, 1500)
     work = "a new process: 1,500 EM steps of a matrix-Pareto on AutoBi"
     yield Line(work, cold, "matrixdist", theirs, 4)
-    yield Line("the same, from the persistent cache", warm, "matrixdist", theirs)
+    yield Line("the same in a later process", warm, "matrixdist", theirs)
 
 
 def fit_memory(rows: int) -> float | None:
@@ -198,13 +195,18 @@ def own_costs() -> list[list[str]]:
             ["`md.fit` by EM, 10 phases, 10,000,000 rows", f"{extra:.0f} MB beyond the data"]
         )
     counts = md.DPH.init(10)
-    calls: dict[str, Callable[[], Any]] = {
-        "`model.cdf(2.0)` outside `jit`": lambda: model.cdf(2.0),
-        "`model.quantile(0.995)` outside `jit`": lambda: model.quantile(0.995),
-        "a DPH's `log_prob(1000)`": lambda: counts.log_prob(1000),
-        "a DPH's `log_prob(10**9)`": lambda: counts.log_prob(10**9),
+    calls: dict[str, Callable[[int], Any]] = {
+        "`model.cdf(2.0)` outside `jit`": lambda k: model.cdf(2.0 + 1e-9 * k),
+        "`model.quantile(0.995)` outside `jit`": lambda k: model.quantile(0.995 + 1e-9 * k),
+        "a DPH's `log_prob(1000)`": lambda k: counts.log_prob(1000 + k % 901),
+        "a DPH's `log_prob(10**9)`": lambda k: counts.log_prob(10**9 + k),
     }
-    return rows + [[name, duration(peers.best_time(call, 200))] for name, call in calls.items()]
+    # With new arguments each time, and for long enough that the program is compiled.
+    turns = itertools.count()
+    return rows + [
+        [name, duration(peers.best_time(lambda call=call: call(next(turns)), 900))]
+        for name, call in calls.items()
+    ]
 
 
 def duration(seconds: float) -> str:

@@ -4,10 +4,12 @@ A thread of its own draws it, since the one that works may wait minutes for the 
 """
 
 import functools
+import math
 import sys
 import threading
 import time
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any, Self
 
@@ -15,6 +17,7 @@ import jax
 
 _PATIENCE = 1.5  # seconds before the bar appears unasked
 _TICK = 0.25  # seconds between drawings
+_PLAIN = "{desc} [{elapsed}{postfix}]"  # the form of a wait that has no count
 # JAX reports the start and the end of tracing, lowering and compiling under this name.
 _COMPILE = "/jax/core/compile/"
 
@@ -24,18 +27,25 @@ _compiling: dict[int, int] = {}
 _lent: ContextVar["_Bar | None"] = ContextVar("lent", default=None)
 # The jobs that are under way, in any thread.
 _open: set["Progress"] = set()
+# The start and the end of the latest wait outside any job.
+_waited = -math.inf, -math.inf
 
 
 class Progress:
     """Reports a count and the best objective. ``wanted=None`` leaves it to the surroundings.
 
-    One without a ``total`` spans a whole job, and shows the counts of those inside it.
+    One without a ``total`` spans a whole job, and shows the counts of those inside it. One
+    that has ``waited`` so many seconds already is no fit, and leaves no line behind.
     """
 
     def __init__(
-        self, wanted: bool | None, total: int | None = None, unit: str = "", title: str = "fit"
+        self,
+        wanted: bool | None,
+        total: int | None = None,
+        unit: str = "",
+        waited: float | None = None,
     ) -> None:
-        self.wanted, self.total, self.unit, self.title = wanted, total, unit, title
+        self.wanted, self.total, self.unit, self.waited = wanted, total, unit, waited
         self.shown = _watched() if wanted is None else bool(wanted)
         self._bar: _Bar | None = None
         self._exits = ExitStack()
@@ -46,7 +56,9 @@ class Progress:
         if self.shown:
             self._bar = _lent.get()
             if self._bar is None:
-                self._bar = _Bar(0 if self.wanted else _PATIENCE, self.title)
+                self._bar = _Bar(
+                    0 if self.wanted else _PATIENCE - (self.waited or 0), self.waited is None
+                )
                 self._exits.callback(self._bar.close)
             self._bar.state = 0, self.total, self.unit, None
             token = _lent.set(self._bar if self.total is None else None)
@@ -61,17 +73,31 @@ class Progress:
             self._bar.state = done, self.total, self.unit, value
 
 
-def waiting() -> AbstractContextManager[Any]:
-    """Progress for work that has no count, unless it is a part of a job that has its own say."""
-    return nullcontext() if _open else Progress(None, title="mdjax")
+@contextmanager
+def waiting(wanted: bool | None = None) -> Iterator[None]:
+    """Progress for work that has no count, unless it is a part of a job that has its own say.
+
+    Waits that follow closely on each other count as one.
+    """
+    global _waited
+    if _open or (wanted is None and not _watched()):
+        yield
+        return
+    now = time.monotonic()
+    began = _waited[0] if now - _waited[1] < _TICK else now
+    try:
+        with Progress(wanted, waited=now - began):
+            yield
+    finally:
+        _waited = began, time.monotonic()
 
 
 class _Bar:
     """Draws its ``state``: the count, the total, their unit and the best objective."""
 
-    def __init__(self, patience: float, title: str) -> None:
+    def __init__(self, patience: float, fit: bool) -> None:
         _listen()
-        self._title = title
+        self._fit = fit
         self.state: tuple[int, int | None, str, float | None] = 0, None, "", None
         self._due, self._closed = time.monotonic() + patience, threading.Event()
         self._tqdm: Any = None
@@ -96,14 +122,16 @@ class _Bar:
         if self._tqdm is None:
             from tqdm.auto import tqdm
 
-            self._tqdm = tqdm(total=total, desc=self._title, unit=unit or "it")
+            title, plain = ("fit", None) if self._fit else ("mdjax", _PLAIN)
+            self._tqdm = tqdm(None, title, total, self._fit, unit=unit or "it", bar_format=plain)
         bar = self._tqdm
+        bar.bar_format = None if total or self._fit else _PLAIN
         if total != bar.total:
             bar.reset(total)
         notes = [] if value is None else [f"best {value:.4f}"]
         notes += ["compiling"] * bool(_compiling)
         bar.n, bar.unit = done, unit or "it"
-        bar.set_postfix_str(", ".join(notes or ["starting"]))
+        bar.set_postfix_str(", ".join(notes or ["starting" if self._fit else "working"]))
 
 
 @functools.cache

@@ -34,6 +34,13 @@ def room_to_compile():
         jax.clear_caches()
 
 
+@pytest.fixture
+def own_folder(tmp_path, monkeypatch):
+    """An empty folder of programs, for a test that expects to trace or compile."""
+    monkeypatch.setenv("MDJAX_CACHE", str(folder := tmp_path / "programs"))
+    return folder
+
+
 def pytest_configure(config):
     """ArviZ writes a file on its first import of a day. Workers that did so at once would race."""
     if getattr(config.option, "numprocesses", None) and not hasattr(config, "workerinput"):

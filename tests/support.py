@@ -18,6 +18,22 @@ def reference(name):
 
 
 @contextlib.contextmanager
+def traces():
+    """The names of the functions that JAX traces meanwhile."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("jaxpr_trace_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
 def compilations():
     events = []
 

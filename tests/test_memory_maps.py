@@ -29,3 +29,25 @@ assert maps._kept > 0 and max(counts) < 1.3 * counts[0], counts
 def test_programs_are_dropped_near_the_limit(tmp_path):
     command = [sys.executable, "-c", PROGRAM, tmp_path / "limit"]
     subprocess.run(command, check=True, env=os.environ | {"XLA_FLAGS": ""})
+
+
+# Each is a user's own program, in which the library's part has been traced before.
+OWN = """
+import pathlib, sys
+import jax, mdjax as md
+from mdjax import _memory_maps as maps
+
+def replicate():
+    jax.jit(lambda rates: md.PH([1.0], rates).log_prob(1.0))(-jax.numpy.ones((1, 1)))
+
+replicate()
+maps._LIMIT, maps._INTERVAL, maps._next_count = pathlib.Path(sys.argv[1]), 0, 0
+maps._LIMIT.write_text("1")
+replicate()
+assert maps._kept > 0
+"""
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="only Linux has the limit")
+def test_so_they_are_in_a_loop_of_a_users_programs(tmp_path):
+    subprocess.run([sys.executable, "-c", OWN, tmp_path / "limit"], check=True)

@@ -36,7 +36,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--write", action="store_true", help="update docs/autofit.md")
     arguments = parser.parse_args()
-    cold = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    cold = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "MDJAX_CACHE": "off"}
     rows = []
     for python in arguments.pythons:
         cells = []

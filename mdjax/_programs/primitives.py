@@ -58,7 +58,8 @@ def _fmuladd(x: Array, y: Array, z: Array) -> Array:
 
 
 def _round(x: Array, *, rounding_method: int) -> Array:
-    return np.rint(x) if rounding_method else np.trunc(x) + np.trunc(2 * (x - np.trunc(x)))
+    part, whole = np.modf(x)
+    return np.rint(x) if rounding_method else whole + np.trunc(2 * part)
 
 
 def _clamp(low: Array, x: Array, high: Array) -> Array:

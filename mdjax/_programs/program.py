@@ -83,8 +83,11 @@ class Program:
         if not result.kinds:
             return result.filled([])
         if (self._script or self._answers) and (found := self._interpreted(arrays)) is not None:
-            return result.filled(list(map(_on_device, found, result.kinds)))
-        return result.filled(jax.block_until_ready((self._executable or self._compiled())(*arrays)))
+            return result.filled(jax.device_put(list(map(_own_copy, found, result.kinds))))
+        if self._executable is not None:
+            return result.filled(jax.block_until_ready(self._executable(*arrays)))
+        with waiting():
+            return result.filled(jax.block_until_ready(self._compiled()(*arrays)))
 
     def result(self) -> Form:
         """The form of what it returns."""
@@ -136,7 +139,7 @@ class Program:
             return self._run(xs, 10 * _CHEAP)[0]
         key = hashlib.sha1(b"".join(x.tobytes() for x in xs), usedforsecurity=False).digest()
         if key not in self._answers and self._script is not None:
-            with self._lock:
+            with self._lock, waiting():
                 found, self._allowance = self._run(xs, self._allowance)
                 if found is None:
                     self._script = None
@@ -174,7 +177,7 @@ class Program:
         return seen[-1]
 
     def _compiled(self) -> Any:
-        with self._lock, waiting():
+        with self._lock:
             if self._executable is None:
                 make_room()
                 self._executable = self._read("xla", executables.loads) or self._compile()
@@ -207,5 +210,5 @@ def _as_kind(x: Any) -> Any:
     return Kind(kind.shape, kind.dtype, kind.weak_type)
 
 
-def _on_device(x: np.ndarray, kind: Kind) -> Any:
-    return jax.device_put(x.item() if kind.weak and not kind.shape else x.copy())
+def _own_copy(x: np.ndarray, kind: Kind) -> Any:
+    return x.item() if kind.weak and not kind.shape else x.copy()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mdjax._progress import Progress
 from mdjax.data import Encoding
 from mdjax.data.keywords import ROW_KEYWORDS
 from mdjax.fitting.automatic.autofit import autofit, reading_for
@@ -75,19 +76,22 @@ def cross_validate(
     shares = _shares(folds, weights, whole.encoding, key)
 
     terms, notes = np.zeros(shares.shape), {}  # type: ignore[var-annotated]
-    for k, share in enumerate(shares):
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-            try:
-                training = whole._replace(rows=rows._replace(weights=weights - share))
-                result = method(training, key=key, **keywords)
-            except ValueError as error:
-                raise ValueError(f"the fit without fold {k} failed: {error}") from error
-        if result.message.startswith("interrupted"):
-            raise KeyboardInterrupt
-        for warning in caught or ():
-            notes.setdefault(str(warning.message), []).append(k)
-        held = jax.tree.map(lambda x, share=share: x[share > 0], rows)
-        terms[k, share > 0] = held_out_scores(result, held)
+    with Progress(keywords.get("progress")):
+        for k, share in enumerate(shares):
+            with warnings.catch_warnings(
+                record=True, action="always", category=UserWarning
+            ) as caught:
+                try:
+                    training = whole._replace(rows=rows._replace(weights=weights - share))
+                    result = method(training, key=key, **keywords)
+                except ValueError as error:
+                    raise ValueError(f"the fit without fold {k} failed: {error}") from error
+            if result.message.startswith("interrupted"):
+                raise KeyboardInterrupt
+            for warning in caught or ():
+                notes.setdefault(str(warning.message), []).append(k)
+            held = jax.tree.map(lambda x, share=share: x[share > 0], rows)
+            terms[k, share > 0] = held_out_scores(result, held)
     for note, where in notes.items():
         warnings.warn(f"{note} (in {len(where)} of {len(shares)} folds)", stacklevel=2)
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mdjax._progress import Progress
 from mdjax.fitting.fit import fit
 from mdjax.fitting.padding import paddable_size, padded, trimmed
 from mdjax.inference.comparison import check_comparable
@@ -62,19 +63,20 @@ def select(
     if len({model._support.discrete for model in candidates}) > 1:
         raise ValueError("models mixes discrete and continuous ones, whose criteria do not compare")
     groups = _groups(candidates, keywords)
-    _compile([group[0].start for group in groups], y, keywords)
     results: dict[int, FitResult] = {}
-    for group in groups:
-        lineage = Lineage()
-        for i, phases, start in group:
-            if phases is None:
-                results[i] = fit(start, y, **keywords)
-            else:
-                with lineage.followed():
-                    results[i] = trimmed(fit(start, y, **keywords), phases)
-            # A zero is an atom to one model, and an ordinary value to one on the whole line.
-            if (first := next(iter(results))) != i:
-                check_comparable({f"models[{j}]": results[j] for j in sorted((first, i))})
+    with Progress(keywords.get("progress")):
+        _compile([group[0].start for group in groups], y, keywords)
+        for group in groups:
+            lineage = Lineage()
+            for i, phases, start in group:
+                if phases is None:
+                    results[i] = fit(start, y, **keywords)
+                else:
+                    with lineage.followed():
+                        results[i] = trimmed(fit(start, y, **keywords), phases)
+                # A zero is an atom to one model, and an ordinary value to one on the whole line.
+                if (first := next(iter(results))) != i:
+                    check_comparable({f"models[{j}]": results[j] for j in sorted((first, i))})
     return sorted(map(results.__getitem__, sorted(results)), key=attrgetter(criterion))
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 import jax
 import numpy as np
 
+from mdjax._progress import waiting
 from mdjax.data.keywords import RowKeywords, takes_rows
 from mdjax.data.new_rows import read_new, read_paths
 from mdjax.inference import report
@@ -183,7 +184,7 @@ class FitResult(Record):
             [-0.5, 0.75]
         """
         design = self._design(new_data, offset, entry, subject)
-        with jax.enable_x64(True), jax.set_mesh(None):
+        with jax.enable_x64(True), jax.set_mesh(None), waiting():
             found, notes = influence(
                 function, design, intervals.usable(self._quadratic), self._data
             )
@@ -310,7 +311,7 @@ class FitResult(Record):
         """`interval`, where without a design the function gets the model, even a regression."""
         refits = partial(self._refits, key, progress)
         source = intervals.Source(self.model, lambda: self._quadratic, refits)
-        with jax.enable_x64(True), jax.set_mesh(None):
+        with jax.enable_x64(True), jax.set_mesh(None), waiting(progress):
             if design is not None:
                 to_precision(self.model)._check_rows(Design(*design[:2]))
             found = intervals.interval(source, function, design, level, method, count)

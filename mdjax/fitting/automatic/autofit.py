@@ -94,24 +94,25 @@ def autofit(
         start = candidates.largest(form, effects, counts, cure)
         return Family(form, prepare(start, *rows, Hosts(None), options, None, "auto"), average)
 
-    with in_precision(True):
-        families = [family(form, sample) for form in ([BURR] if counts else [LOGNORMAL, BURR])]
-        fits = _try(families, effects, options)
-        reasons = strategy.objections(fits)
-        size = float(families[0].job.space.summary.weight)
-        weights = strategy.weigh(fits, reasons, size, average)
-        order = [k for k in np.argsort(-weights, kind="stable") if weights[k]]
-        chosen = [fits[k] for k in order]
-        final = {f.form: f if sample is whole else family(f.form, whole) for f in families}
-        if sample is not whole:
-            chosen = [final[fit.form].refitted(fit) for fit in chosen]
-    result, notes = _alone(final[chosen[0].form].job, chosen[0])
-    if average:
+    with Progress(options.progress):
         with in_precision(True):
-            members = [(final[fit.form], fit) for fit in chosen]
-            model, total = _averaged(result, members, weights[order])
-            notes += _without_mean(members)
-        result = dataclasses.replace(result, model=for_user(model), log_likelihood=total)
+            families = [family(form, sample) for form in ([BURR] if counts else [LOGNORMAL, BURR])]
+            fits = _try(families, effects, options)
+            reasons = strategy.objections(fits)
+            size = float(families[0].job.space.summary.weight)
+            weights = strategy.weigh(fits, reasons, size, average)
+            order = [k for k in np.argsort(-weights, kind="stable") if weights[k]]
+            chosen = [fits[k] for k in order]
+            final = {f.form: f if sample is whole else family(f.form, whole) for f in families}
+            if sample is not whole:
+                chosen = [final[fit.form].refitted(fit) for fit in chosen]
+        result, notes = _alone(final[chosen[0].form].job, chosen[0])
+        if average:
+            with in_precision(True):
+                members = [(final[fit.form], fit) for fit in chosen]
+                model, total = _averaged(result, members, weights[order])
+                notes += _without_mean(members)
+            result = dataclasses.replace(result, model=for_user(model), log_likelihood=total)
     tried = table(fits, weights, reasons)
     why = explanation(tried, whole.rows, None if sample is whole else len(sample.rows.y), counts)
     for note in notes:
