@@ -1,6 +1,7 @@
 """A compiled program as bytes, and back."""
 
 import copyreg
+import functools
 import pickle
 import threading
 from collections.abc import Iterator
@@ -11,11 +12,29 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-_lock = threading.Lock()
+_lock, _thread = threading.Lock(), threading.local()
 
 
-def dumps(executable: Any) -> bytes | None:
-    """Its bytes, or ``None`` if another process could not run it."""
+def build(lowered: Any, options: Any, keep: bool) -> tuple[Any, bytes | None]:
+    """The compiled program, and with ``keep`` its bytes if another process could run them."""
+    _listen()
+    _thread.missed = False
+    executable = lowered.compile(options)
+    # What JAX has read from its own cache loses its machine code when it is serialised again.
+    cached = jax.config.values["jax_compilation_cache_dir"] and not _thread.missed
+    return executable, _dumps(executable) if keep and not cached else None
+
+
+@functools.cache
+def _listen() -> None:
+    def note(event: str, **_: Any) -> None:
+        if event == "/jax/compilation_cache/cache_misses":
+            _thread.missed = True
+
+    jax.monitoring.register_event_listener(note)
+
+
+def _dumps(executable: Any) -> bytes | None:
     try:
         with _lock, _layout_by_name():
             content = pickle.dumps(serialize_executable.serialize(executable))

@@ -84,10 +84,11 @@ class Program:
             return result.filled([])
         if (self._script or self._answers) and (found := self._interpreted(arrays)) is not None:
             return result.filled(jax.device_put(list(map(_own_copy, found, result.kinds))))
-        if self._executable is not None:
-            return result.filled(jax.block_until_ready(self._executable(*arrays)))
-        with waiting():
-            return result.filled(jax.block_until_ready(self._compiled()(*arrays)))
+        if self._executable is None:
+            with self._lock, waiting():
+                if self._executable is None:
+                    return result.filled(self._first_run(arrays))
+        return result.filled(jax.block_until_ready(self._executable(*arrays)))
 
     def result(self) -> Form:
         """The form of what it returns."""
@@ -176,13 +177,16 @@ class Program:
         self._traced = jax.jit(flat).trace(*shapes)
         return seen[-1]
 
-    def _compiled(self) -> Any:
-        with self._lock:
-            if self._executable is None:
-                make_room()
-                self._executable = self._read("xla", executables.loads) or self._compile()
+    def _first_run(self, arrays: list[Any]) -> list[Any]:
+        """Of the stored executable, or of a new one if there is none that runs."""
+        make_room()
+        if (stored := self._read("xla", executables.loads)) is not None:
+            with suppress(jax.errors.JaxRuntimeError):
+                found, self._executable = jax.block_until_ready(stored(*arrays)), stored
                 self._traced = None
-        return self._executable
+                return found
+        self._executable, self._traced = self._compile(), None
+        return jax.block_until_ready(self._executable(*arrays))
 
     def _compile(self) -> Any:
         if self._traced is None:
@@ -190,8 +194,9 @@ class Program:
         # A plain integer may be the length of a result, such as a sample.
         sizes = [math.prod(x.shape) if type(x) is Kind else x for x in self.call.leaves]
         options = compiler_options([size for size in sizes if type(size) is int])
-        executable = self._traced.lower().compile(options)
-        if self._name and folder.location() and (content := executables.dumps(executable)):
+        keep = self._name is not None and folder.location() is not None
+        executable, content = executables.build(self._traced.lower(), options, keep)
+        if content is not None:
             folder.write(f"{self._name}.xla", content)
         return executable
 

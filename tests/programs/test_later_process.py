@@ -8,7 +8,6 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import pytest
 
 import mdjax as md
 
@@ -78,15 +77,15 @@ def test_an_analysis(tmp_path):
 
 
 def test_a_gradient_that_calls_lapack_beside_jaxs_own_cache(tmp_path):
-    # The second stores programs that it has read from JAX's cache, and the third runs those.
-    for folder, rate in (("a", 2), ("b", 3), ("b", 4)):
+    # The second and third read JAX's cache, whose programs would not survive being stored.
+    for folder, rate in (("a", 2), ("b", 3), ("b", 4), ("a", 5)):
         found = answer(start(QUEUE, tmp_path / folder, rate, tmp_path / "jax"))
         slope = -(2 * rate - 1) / (rate * (rate - 1)) ** 2
         np.testing.assert_allclose(found["numbers"], [1 / (rate * (rate - 1)), slope], rtol=1e-9)
     assert not {"forward_pass", "reverse_pass"} & set(found["work"])
+    assert not list(tmp_path.glob("b/*.xla"))
 
 
-@pytest.mark.skipif(not Path(md.__file__).exists(), reason="it edits a copy of the source")
 def test_a_change_in_the_source(tmp_path):
     copy = shutil.copytree(Path(md.__file__).parent, tmp_path / "mdjax")
     program = 'found["numbers"] = float(md.PH([1.0], [[-2.0]]).mean())'
