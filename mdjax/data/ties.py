@@ -33,6 +33,17 @@ def merge_ties(observations: Observations) -> Observations:
         y = y.reshape(-1, *fields["y"].shape[1:])
         return observations._replace(y=y, weights=counts * weights[0])
 
+    if list(fields) == ["y", "censored"] and len(columns) == 2 and weights.min() == weights.max():
+        y, censored = fields.values()
+        if y.dtype == np.float64 and y.min() >= 0:
+            # Such numbers sort as their bits do, and the flag takes the room of the sign.
+            keys = np.sort(y.view(np.uint64) << 1 | censored, axis=None)
+            first = np.flatnonzero(_changes(keys))
+            weights = np.diff(first, append=len(keys)) * weights[0]
+            keys = keys[first].reshape(-1, *y.shape[1:])
+            y, censored = (keys >> 1).view(np.float64), (keys & 1).astype(bool)
+            return observations._replace(y=y, censored=censored, weights=weights)
+
     order, new = _sorted(columns)
     rows, weights = order[new], weights[order]
     merged = {name: value.take(rows, axis=0) for name, value in fields.items()}
@@ -84,6 +95,8 @@ def row_codes(columns: list[np.ndarray]) -> Int[np.ndarray, " n"]:
 
 
 def _ranks(column: np.ndarray) -> tuple[Int[np.ndarray, " n"], int]:
+    if column.dtype == bool and column.any() and not column.all():
+        return column.astype(np.intp), 2
     levels = np.unique(column)
     if len(levels) <= _FEW_LEVELS:
         return np.searchsorted(levels, column), len(levels)

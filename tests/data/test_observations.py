@@ -211,6 +211,17 @@ def test_plain_ties():
     assert merged.censored.tolist() == [False, True] and merged.weights.tolist() == [5, 4]
 
 
+@pytest.mark.parametrize("least", [0.0, -0.0, 5e-324, -2.5])
+def test_censored_ties_of_equal_weight_agree_with_counting(least):
+    random = np.random.default_rng(0)
+    y = random.choice([least, 0.0, 1e-300, 1.0, np.nextafter(1, 2), 2.0, 1.7e308], 300)
+    censored = random.random(300) < 0.3
+    expected = sorted(Counter(zip(y.tolist(), censored.tolist(), strict=True)).items())
+    merged = merge_ties(observe(SIGNED, y, censored=censored, weights=0.5))
+    rows = zip(merged.y.tolist(), merged.censored.tolist(), strict=True)
+    assert list(zip(rows, 2 * merged.weights, strict=True)) == expected
+
+
 @pytest.mark.parametrize(("columns", "levels"), [(1, 2), (70, 2), (2, 10**9)])
 def test_ties_agree_with_counting(columns, levels):
     random = np.random.default_rng(0)
