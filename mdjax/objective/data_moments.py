@@ -97,22 +97,28 @@ def summarise(
     product: Any = dot if traced else np.matmul
     signed = np.array(model._support.signed)
     y, usable = representatives(model, data)
-    values = xp.where(usable, xp.where(signed, y, xp.log(xp.where(signed, 1, y))), 0)
+    values = xp.where(signed & usable, y, xp.log(xp.where(signed, 1, y)))
 
     def summed(columns: Any, weights: Any = data.weights) -> Any:
-        return combine(product(weights, columns.astype(y.dtype)))
+        if traced:
+            return combine(dot(weights, columns.astype(y.dtype)))
+        # This makes no copy of a mask, and starts no threads.
+        return combine(np.einsum("i,ij->j", weights, columns))
 
     def typical(weights: Any) -> Any:
         counted = summed(usable, weights)
         mean = summed(values, weights) / xp.where(counted > 0, counted, 1)
         return xp.where(signed, mean, xp.exp(xp.where(signed, 0, mean)))
 
-    majority = _majority(model._support, data, typical(data.weights), summed)
-    worth = majority.worth(model._support, data)
-    weights = data.weights * worth
+    weights, middle = data.weights, typical(data.weights)
+    majority = _majority(model._support, data, middle, summed)
+    if traced or (majority.discount < 1).any():
+        worth = majority.worth(model._support, data)
+        weights = weights * worth
+        # An overwhelming majority may lie anywhere, so it has still less say in the scale.
+        middle = typical(weights * worth)
     weight, total = combine(weights.sum()), combine(data.weights.sum())
-    # An overwhelming majority may lie anywhere, so it has still less say in the scale.
-    summary = Summary(weight, typical(weights * worth), total=total, majority=majority)
+    summary = Summary(weight, middle, total=total, majority=majority)
     if data.covariates is None:
         return summary
 
@@ -146,7 +152,7 @@ def _majority(
     ends = (0 * typical, xp.round(typical)) if support.discrete else (-far, typical)
     values, atom = xp.stack([*ends, far]), at_atom(support, data)
     masks = [_satisfied(support, data, value) | atom for value in values]
-    sizes, others = (xp.stack([summed(m ^ flip) for m in masks]) for flip in (False, True))
+    sizes, others = xp.stack([summed(m) for m in masks]), xp.stack([summed(~m) for m in masks])
     best = sizes.argmax(0), np.arange(len(typical))
     size, other = sizes[best], others[best]
     many = (other > 0) & (size > _MAJORITY * other)
@@ -157,13 +163,15 @@ def _satisfied(support: Support, data: Observations, value: Any) -> Any:
     """Whether a law with all its mass at ``value`` gives each entry a probability of one."""
     xp: Any = jnp if is_traced(data, value) else np
     y = data.y.reshape(len(data.y), -1)
-    exact = (y == value) & support.discrete
+    exact = y == value if support.discrete else xp.zeros(y.shape, bool)
     if data.censored is None:
         return exact
-    upper = np.inf if data.upper is None else data.upper.reshape(y.shape)
-    return xp.where(data.censored.reshape(y.shape), (y < value) & (value <= upper), exact)
+    inside, censored = y < value, data.censored.reshape(y.shape)
+    if data.upper is not None:
+        inside &= value <= data.upper.reshape(y.shape)
+    return censored & inside | ~censored & exact
 
 
 def at_atom(support: Support, data: Observations) -> Any:
     zero = data.y == 0 if data.censored is None else (data.y == 0) & ~data.censored
-    return zero.reshape(len(zero), -1) & ~np.array(support.signed) & (not support.discrete)
+    return zero.reshape(len(zero), -1) & ~(np.array(support.signed) | support.discrete)
