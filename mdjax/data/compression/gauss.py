@@ -23,10 +23,12 @@ def gauss_rules(
     first = np.repeat(start, pieces) + _BATCH * spans(np.zeros_like(pieces), pieces)
     last = np.minimum(first + _BATCH, np.repeat(stop, pieces))
     nodes, masses = np.empty((2, len(first), ORDER))
-    batch = (np.cumsum(last - first) - 1) // _BATCH
-    for own in np.split(np.arange(len(first)), np.flatnonzero(np.diff(batch)) + 1):
+    # A long piece is quicker in a batch of its own, where nothing has to be gathered or repeated.
+    batch, long = (np.cumsum(last - first) - 1) // _BATCH, last - first > _BATCH // 8
+    breaks = np.flatnonzero(np.diff(batch) | long[1:] | long[:-1]) + 1
+    for own in np.split(np.arange(len(first)), breaks):
         if len(own):
-            index = spans(first[own], last[own])
+            index = spans(first[own], last[own]) if len(own) > 1 else slice(*first[own], *last[own])
             nodes[own], masses[own] = _lanczos(u[index], weights[index], last[own] - first[own])
     if len(first) == len(start):
         return nodes, masses
@@ -43,26 +45,29 @@ def spans(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
 def _lanczos(u: np.ndarray, weights: np.ndarray, sizes: np.ndarray) -> Rules:
     first = np.cumsum(sizes) - sizes
 
-    def summed(x: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(x, first)
+    def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.einsum("i,i", a, b)[None] if len(first) == 1 else np.add.reduceat(a * b, first)
 
     def each(x: np.ndarray) -> np.ndarray:
         return x if len(x) == 1 else np.repeat(x, sizes)
 
     low, high = np.minimum.reduceat(u, first), np.maximum.reduceat(u, first)
     middle, half = (low + high) / 2, np.where(high > low, (high - low) / 2, 1)
-    t, mass = (u - each(middle)) / each(half), summed(weights)
+    t, mass = (u - each(middle)) / each(half), np.add.reduceat(weights, first)
     jacobi = np.zeros((len(sizes), ORDER, ORDER))
     q, behind = np.sqrt(weights / each(mass)), np.zeros(1)
     for k in range(ORDER):
-        r = t * q - behind
-        jacobi[:, k, k] = summed(r * q)
+        r = t * q
+        r -= behind
+        jacobi[:, k, k] = inner(r, q)
         if k + 1 < ORDER:
             r -= each(jacobi[:, k, k]) * q
-            norm = np.sqrt(summed(r * r))
+            norm = np.sqrt(inner(r, r))
             # With fewer distinct points than nodes, only rounding is left.
             jacobi[:, k + 1, k] = norm = np.where(norm > 1e-13, norm, 0)
-            q, behind = r * each(1 / np.where(norm > 0, norm, np.inf)), each(norm) * q
+            r *= each(1 / np.where(norm > 0, norm, np.inf))
+            q *= each(norm)
+            q, behind = r, q
     nodes, vectors = np.linalg.eigh(jacobi)
     nodes = np.clip(middle[:, None] + half[:, None] * nodes, low[:, None], high[:, None])
     return nodes, mass[:, None] * vectors[:, 0] ** 2

@@ -83,7 +83,7 @@ def stratified(data: Observations, signed: bool) -> tuple[Terms, Terms, np.ndarr
         return terms.take(slice(0)), terms, np.array([0, len(values)])
     index = np.flatnonzero(free)
     # NumPy sorts short integers by radix, in linear time.
-    codes = codes[index].astype(np.min_scalar_type(codes.max()))
+    codes = codes.astype(np.min_scalar_type(codes.max()))[index]
     order = np.argsort(codes, kind="stable")
     index, codes = index[order], codes[order]
     sizes = np.diff(np.flatnonzero(codes[1:] != codes[:-1]) + 1, prepend=0, append=len(codes))
@@ -92,7 +92,11 @@ def stratified(data: Observations, signed: bool) -> tuple[Terms, Terms, np.ndarr
         index = index[np.repeat(large, sizes)]
     stays = np.ones(len(values), bool)
     stays[index] = False
-    return terms.take(stays), terms.take(index), np.append(0, np.cumsum(sizes[large]))
+    return (
+        terms.take(np.flatnonzero(stays)),
+        terms.take(index),
+        np.append(0, np.cumsum(sizes[large])),
+    )
 
 
 def _terms(data: Observations) -> Terms:
