@@ -51,9 +51,31 @@ def compression(problem: Problem, data: Observations, options: Options) -> Compr
     exact = not options.compress or options.tol == 0 or options.batch_size is not None
     if exact or len(data.y) <= least or not _compressible(problem):
         return None
-    size = 0 if options.brief and len(data.y) <= _MANY else _PIECE if pieces else _POINTS
+    if len(data.y) <= _MANY:
+        size = 0 if options.brief else _PIECE if pieces else _POINTS
+    else:
+        size = _POINTS if not pieces else _PIECE if options.brief else 2 * _PIECE
     signed = problem.space.template._support.signed[0]
     return _if_it_pays(Compression.of(data, signed, size), data)
+
+
+def of_many_rows(problem: Problem, data: Observations) -> bool:
+    """Whether a small model is searched for on a few points that stand for many rows."""
+    return problem.chunk is not None and bool(data.weights.sum() > _MANY)
+
+
+def coarser(problem: Problem, data: Observations, options: Options) -> Problem | None:
+    """The problem on a single piece of points, for a search of many rows to explore on."""
+    exact = not options.compress or options.tol == 0
+    if exact or options.brief or len(data.y) <= _PIECE or not of_many_rows(problem, data):
+        return None
+    found = Compression.of(data, problem.space.template._support.signed[0], _PIECE, even=True)
+    return _stand_in(problem, data, found, options)[0] if len(found.points.y) <= _PIECE else None
+
+
+def misled(run: Run, problem: Problem) -> bool:
+    """Whether a run's objective is far from that of the problem which its own stands for."""
+    return abs(restarted(run, problem).climb(0).value - run.value) >= _MISLED
 
 
 def climb_compressed(
@@ -75,14 +97,15 @@ def climb_compressed(
                 # Points pair values with other entries than the rows do.
                 alike = len(data.y) > _MANY and data.entry is None
                 return outcome._replace(gap=gap, points=found.points if alike else None)
-            if 0 < left == _ROUNDS - 1 and _in_pieces(problem, options) and not options.brief:
+            first = 0 < left == _ROUNDS - 1 and len(data.y) <= _MANY
+            if first and _in_pieces(problem, options) and not options.brief:
                 # Finding the panels at fault would take a program of its own.
                 found = _if_it_pays(Compression.of(data, found.scale.signed, _POINTS), data)
             else:
                 found = _refined(found, [r for r, _ in doubts], data, allowed) if left else None
-            misled = not all(run is best and abs(gap) < _MISLED for run, gap in doubts)
+            afresh = not all(run is best and abs(gap) < _MISLED for run, gap in doubts)
             better = _stand_in(problem, data, found, options)
-            outcome = _again(climb, outcome, *better, options, misled)
+            outcome = _again(climb, outcome, *better, options, afresh)
     except KeyboardInterrupt:
         run = outcome.run
         return outcome._replace(interrupted=True, gap=_gap(run, _rows_of(run.problem), data))
@@ -136,10 +159,10 @@ def _again(
     problem: Problem,
     data: Observations,
     options: Options,
-    misled: bool,
+    afresh: bool,
 ) -> Outcome:
     """The climb on better points. A single climb starts afresh, so that its steps stay its own."""
-    if misled or options.method != "auto":
+    if afresh or options.method != "auto":
         return climb(problem, data, [run.x for run in (outcome.run, *outcome.rivals)])
     problem = replace(problem, penalty=outcome.run.problem.penalty)
     run = restarted(outcome.run, problem).climb(options.max_steps)
@@ -174,7 +197,7 @@ def _gap(run: Run, points: Observations, data: Observations) -> float:
     size = len(run.problem.data.y)
     if len(data.y) > _BLOCKS * size:
         exact, rough = (
-            rows.weights @ _log_terms(run, len(data.y), rows) for rows in (data, points)
+            np.sum(rows.weights * _log_terms(run, len(data.y), rows)) for rows in (data, points)
         )
         return float(exact - rough)
 

@@ -10,9 +10,10 @@ from mdjax._progress import Progress
 from mdjax.data import Observations, merge_ties
 from mdjax.objective.problem import Problem
 from mdjax.objective.sharding import Hosts
+from mdjax.optimisers.loop import Run
 from mdjax.optimisers.methods import Outcome
 from mdjax.optimisers.options import Options
-from mdjax.search.compressed import compression
+from mdjax.search.compressed import coarser, compression, misled
 from mdjax.search.explorer import Explorer
 from mdjax.search.race import Race
 
@@ -50,21 +51,45 @@ def search(
         sample = _thinned(data, _SAMPLE * len(data.y) // total, problem.worth(data))
         data = merge_ties(hosts.pool(sample))
         rough = Problem(problem.space, *Hosts(None).place(data, len(data.y)), problem.penalty)
+    coarse = None if known else coarser(problem, data, options)
+    outcome = None if coarse is None else _explored(problem, coarse, data, options, (), True)
+    outcome = outcome or _explored(problem, rough, data, options, known, False)
+    assert outcome is not None
+    return outcome
+
+
+def _explored(
+    problem: Problem,
+    rough: Problem,
+    data: Observations,
+    options: Options,
+    known: Sequence[np.ndarray],
+    checked: bool,
+) -> Outcome | None:
+    """Explore ``rough`` and finish on ``problem``. If ``checked``, give up once they disagree."""
     explorer = Explorer(rough, data, options)
     race = explorer.race
     final = race if rough is problem else Race(problem, options.tol, options.max_steps)
     interrupted = False
+    doubted: list[Run] = []
     try:
         with Progress(options.progress, explorer.most, "start") as progress:
             for _ in explorer.heats():
                 progress.update(len(race.runs), race.best.value)
+                if checked and misled(race.best, problem):
+                    return None
             race.heat([race.enter(x, warm_up=0) for x in known], -np.inf, options.max_steps)
             race.heat(explorer.leaders(_FINALISTS), race.best.value - 1, options.max_steps)
             race.heat([race.best], -np.inf, options.max_steps)
             if final is not race:
                 for x in [*(run.x for run in explorer.leaders(_FINALISTS)), explorer.given]:
                     run = final.enter(x, warm_up=0)
-                    final.heat([run], final.best.value, options.max_steps)
+                    final.heat([run], final.best.value, 0 if checked else options.max_steps)
+                if checked:
+                    # A runner-up on which both sets of points agree needs no further look.
+                    pairs = zip(explorer.leaders(_FINALISTS), final.runs[:-1], strict=True)
+                    doubted = [run for early, run in pairs if abs(run.value - early.value) > _SAME]
+                    final.heat(doubted, final.best.value, options.max_steps)
                 final.heat([final.best], -np.inf, options.max_steps)
     except KeyboardInterrupt:
         if not race.runs or race.best.value == -np.inf:
@@ -74,7 +99,8 @@ def search(
             final.enter(race.best.x, warm_up=0).climb(0)
     at_best = sum(run.value >= race.best.value - _SAME for run in race.runs)
     objective = problem.space.template._objective
-    rivals = explorer.leaders(_FINALISTS)[1:] if final is race else []
+    rivals = explorer.leaders(_FINALISTS)[1:] if final is race else doubted
+    rivals = [run for run in rivals if run is not final.best]
     return Outcome(final.best, objective, interrupted, len(race.runs), at_best, tuple(rivals))
 
 

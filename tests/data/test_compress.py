@@ -7,8 +7,10 @@ import pytest
 from scipy import special, stats
 
 import mdjax as md
-from mdjax.data import Observations, merge_ties
+from mdjax.data import Observations, merge_ties, observe
 from mdjax.data.compression.gauss import gauss_rules
+from mdjax.data.compression.points import Compression
+from mdjax.parameters.support import Support
 
 N = 40_000
 
@@ -102,6 +104,17 @@ def test_every_kind_of_row(kind):
     assert (points["y"] >= points.get("entry", 0)).all() and (points["weights"] > 0).all()
     for law in (stats.gamma(2.0), stats.lognorm(0.7), stats.weibull_min(1.5, scale=3)):
         assert total(law, **points) == pytest.approx(total(law, **rows), abs=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["weights", "zeros and a tie", "censored", "current status"])
+def test_points_are_thinned_to_fewer_points(kind):
+    rows = rows_of(kind)
+    points = observe(Support(False), atom=True, **md.compress(**rows, size=240))
+    fewer = Compression.of(merge_ties(points), False, 120, even=True).points
+    assert len(fewer.y) <= 120 < len(points.y)
+    fewer = fewer._replace(y=np.maximum(fewer.y, 0))
+    found = total(stats.lognorm(0.7), fewer.y, fewer.weights, fewer.censored, fewer.upper)
+    assert found == pytest.approx(total(stats.lognorm(0.7), **rows), abs=1e-4)
 
 
 @pytest.mark.parametrize("name", ["covariates", "offset", "upper"])

@@ -3,12 +3,13 @@
 import jax
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 from support import compilations
 
 import mdjax as md
 from mdjax.data.compression import panels
-from mdjax.search import compressed
+from mdjax.search import compressed, multistart
+from mdjax.search.explorer import Explorer
 
 START = md.IPH(md.PH.init(2, "hyperexponential"), md.transforms.Weibull())
 RNG = np.random.default_rng(0)
@@ -65,6 +66,44 @@ def test_large_data_and_a_heavy_tie(exact, checks):
     for factor in (0.999, 1.001):
         moved = md.IPH(md.PH(result.model.alpha, factor * result.model.S), result.model.transform)
         assert true_value(moved, y) < result.log_likelihood
+
+
+@pytest.fixture
+def explored(monkeypatch):
+    """The number of points that each search explored on."""
+    found = []
+
+    def recorded(problem, data, options):
+        found.append(int(problem.rows))
+        return Explorer(problem, data, options)
+
+    monkeypatch.setattr(multistart, "Explorer", recorded)
+    return found
+
+
+def test_many_censored_rows_are_explored_on_one_piece_and_passed_over_once(checks, explored):
+    rng = np.random.default_rng(1)
+    x, limit = rng.pareto(1.5, 100_000), rng.exponential(7.0, 100_000)
+    y, censored = np.minimum(x, limit), x > limit
+    result = md.fit(md.IPH(md.PH.init(1), md.transforms.Pareto()), y, censored=censored)
+
+    def profile(log_scale):
+        times, events = np.log1p(y / np.exp(log_scale)), np.sum(~censored)
+        return events * (np.log(times.sum() / events) + 1 + log_scale) + times[~censored].sum()
+
+    assert len(explored) == len(checks) == 1 and explored[0] <= 120 < checks[0][0] <= 240
+    assert result.converged
+    assert result.log_likelihood == pytest.approx(-optimize.minimize_scalar(profile).fun, abs=1e-3)
+
+
+def test_a_search_that_one_piece_misleads_begins_again_on_all_points(exact, explored, monkeypatch):
+    even = panels.Panels.even
+    monkeypatch.setattr(panels.Panels, "even", lambda line, size: even(line, 0))
+    y = two_modes(30_000)
+    result = md.fit(START, y, starts=8)
+    assert explored[0] < 30 and 120 < explored[1] <= 240 and result.converged
+    assert result.log_likelihood == pytest.approx(true_value(result.model, y), abs=1e-6)
+    assert result.log_likelihood > true_value(exact.model, y)
 
 
 @pytest.fixture

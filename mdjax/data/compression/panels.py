@@ -39,6 +39,11 @@ class Line(NamedTuple):
         np.cumsum(weights, out=running[1:])
         return cls(u, weights, position, running, bounds)
 
+    @property
+    def ends(self) -> np.ndarray:
+        """Edges that keep the ends of each stratum, since a model's support may end just there."""
+        return np.unique(np.concatenate([self.bounds, self.bounds[:-1] + 1, self.bounds[1:] - 1]))
+
     def marks(self, start: np.ndarray, stop: np.ndarray, parts: int) -> np.ndarray:
         """The rows that cut each panel into parts of equal width."""
         low, high = self.position[start, None], self.position[stop - 1, None]
@@ -81,8 +86,7 @@ class Panels(NamedTuple):
     @classmethod
     def cut(cls, line: Line, size: int) -> "Panels":
         """Panels as narrow as the data need, and then narrower while ``size`` points allow."""
-        # The ends of a stratum stay as they are, since a model's support may end just there.
-        edges = np.unique(np.concatenate([line.bounds, line.bounds[:-1] + 1, line.bounds[1:] - 1]))
+        edges = line.ends
         while len(edges) > 1:
             need = line.need(edges[:-1], edges[1:])
             chosen = np.flatnonzero(need > 1)
@@ -92,6 +96,21 @@ class Panels(NamedTuple):
             if not len(chosen):
                 break
             edges = np.union1d(edges, line.marks(edges[chosen], edges[chosen + 1], 2))
+        return cls._between(line, edges)
+
+    @classmethod
+    def even(cls, line: Line, size: int) -> "Panels":
+        """Panels of equally many rows, for points that are already spaced as their data need."""
+        inner = np.diff(line.bounds) - 2
+        counts = np.ones_like(inner)
+        for _ in range((size - 2 * len(inner)) // ORDER - len(inner) if len(inner) else 0):
+            counts[np.argmax(inner / counts)] += 1
+        strata = zip(line.bounds[:-1] + 1, inner, counts, strict=True)
+        edges = [first + np.arange(count) * rows // count for first, rows, count in strata]
+        return cls._between(line, np.unique(np.concatenate([line.ends, *edges])))
+
+    @classmethod
+    def _between(cls, line: Line, edges: np.ndarray) -> "Panels":
         blank = cls(line, edges, *np.zeros((2, len(edges) - 1, ORDER)))
         return blank._with_rules(np.ones(len(edges) - 1, bool))
 

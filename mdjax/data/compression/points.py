@@ -52,13 +52,16 @@ class Compression:
     censors: bool
 
     @classmethod
-    def of(cls, data: Observations, signed: bool, size: int) -> "Compression":
-        """About ``size`` points, or more if they are needed, for sorted rows with ties merged."""
+    def of(cls, data: Observations, signed: bool, size: int, even: bool = False) -> "Compression":
+        """About ``size`` points, or more if they are needed, for sorted rows with ties merged.
+
+        With ``even`` the rows are points themselves, and are thinned alike everywhere.
+        """
         kept, terms, bounds = stratified(data, signed)
         values = terms.values.astype(float, copy=False)
         scale = _Scale.of(values, signed)
         line = Line.of(scale.forth(values), terms.rows.weights.astype(float, copy=False), bounds)
-        panels = Panels.cut(line, size - len(kept.role))
+        panels = (Panels.even if even else Panels.cut)(line, size - len(kept.role))
         return cls(kept, terms, scale, panels, data.censored is not None)._in_order()
 
     @cached_property
