@@ -215,7 +215,7 @@ class Run:
             return self
         # Every host must make the same calls, so under a mesh the clock has no say.
         timed = self.problem.mesh is None
-        burst = int(np.clip(2e5 // int(self.problem.rows), 1, 64)) if timed else 16
+        burst = int(np.clip(2e5 // int(self.problem.rows), 1, 96)) if timed else 16
         while self.steps < steps and not self.finished:
             began = time.perf_counter()
             self._burst(min(steps, self.steps + burst))
