@@ -29,7 +29,8 @@ _ELITE = 4
 _DISTINCT = 0.3
 # A heat that gains less than this has found nothing new.
 _NEWS = 0.05
-_SAME = 1e-4
+# Runs this close per unit of weight have ended at the same value.
+_ALIKE = 1e-8
 # The limits of a default search: runs, and work in the unit of `_step_cost`.
 _MOST_RUNS = 320
 _BUDGET = 19.0
@@ -51,7 +52,10 @@ class Explorer:
         most: The most runs that will be made.
     """
 
-    def __init__(self, problem: Problem, data: Observations, options: Options) -> None:
+    def __init__(
+        self, problem: Problem, data: Observations, options: Options, many_rows: bool = False
+    ) -> None:
+        self._many_rows = many_rows
         self.race = Race(problem, options.tol, options.max_steps)
         self.most = options.starts or _MOST_RUNS
         self._automatic, self._brief = options.starts is None, options.brief
@@ -98,13 +102,15 @@ class Explorer:
         yield
 
         # One phase seldom has a second optimum. If every start found the same, the search is over.
-        agreed = all(run.converged and run.value > race.best.value - _SAME for run in race.runs)
+        least = race.best.value - _ALIKE * float(self._space.summary.weight)
+        agreed = all(run.converged and run.value > least for run in race.runs)
         if self._automatic and self._phases == 1 and agreed:
             return
 
         record, idle = race.best.value, 0
         while self._left:
-            if self._automatic and (idle >= patience or self._spare() < 0 or self._seen_all()):
+            settled = idle >= patience or (idle > 0 and self._confirmed())
+            if self._automatic and (settled or self._spare() < 0 or self._seen_all()):
                 return
             elite = self.leaders(_ELITE)
             size = self._affordable(_HEAT, 2 * FIRST_LAP)
@@ -150,6 +156,15 @@ class Explorer:
             x = parent.point(self._pick(parent.leaders()))
             runs.append(self.race.enter(grow(Sketch(self._space, x, self._rng), parent.phases)))
         return runs
+
+    def _confirmed(self) -> bool:
+        """Whether, on many rows, as many runs as a heat has have ended at the very best value.
+
+        Runs end that close together only at an isolated optimum. Along a ridge, where more heats
+        do gain, they end apart.
+        """
+        least = self.race.best.value - _ALIKE * float(self._space.summary.weight)
+        return self._many_rows and sum(run.value > least for run in self.race.runs) >= _HEAT
 
     def _seen_all(self) -> bool:
         """Whether the runs of a brief search keep ending at the same few optima.

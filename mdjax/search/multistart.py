@@ -13,7 +13,7 @@ from mdjax.objective.sharding import Hosts
 from mdjax.optimisers.loop import Run
 from mdjax.optimisers.methods import Outcome
 from mdjax.optimisers.options import Options
-from mdjax.search.compressed import coarser, compression, misled
+from mdjax.search.compressed import coarser, compression, misled, of_many_rows
 from mdjax.search.explorer import Explorer
 from mdjax.search.race import Race
 
@@ -67,7 +67,7 @@ def _explored(
     checked: bool,
 ) -> Outcome | None:
     """Explore ``rough`` and finish on ``problem``. If ``checked``, give up once they disagree."""
-    explorer = Explorer(rough, data, options)
+    explorer = Explorer(rough, data, options, of_many_rows(problem, data))
     race = explorer.race
     final = race if rough is problem else Race(problem, options.tol, options.max_steps)
     interrupted = False

@@ -73,9 +73,9 @@ def explored(monkeypatch):
     """The number of points that each search explored on."""
     found = []
 
-    def recorded(problem, data, options):
+    def recorded(problem, *rest):
         found.append(int(problem.rows))
-        return Explorer(problem, data, options)
+        return Explorer(problem, *rest)
 
     monkeypatch.setattr(multistart, "Explorer", recorded)
     return found
@@ -94,6 +94,14 @@ def test_many_censored_rows_are_explored_on_one_piece_and_passed_over_once(check
     assert len(explored) == len(checks) == 1 and explored[0] <= 120 < checks[0][0] <= 240
     assert result.converged
     assert result.log_likelihood == pytest.approx(-optimize.minimize_scalar(profile).fun, abs=1e-3)
+
+
+def test_a_search_of_many_rows_ends_once_its_best_value_is_confirmed(exact):
+    y = two_modes(300)
+    few, many = md.fit(START, y), md.fit(START, y, weights=100.0)
+    assert many.starts < few.starts and many.starts_at_best >= 8
+    assert many.log_likelihood == pytest.approx(100 * true_value(few.model, y), abs=1e-3)
+    assert md.fit(START, y, weights=100.0, starts=40).starts == 40
 
 
 def test_a_search_that_one_piece_misleads_begins_again_on_all_points(exact, explored, monkeypatch):
