@@ -31,6 +31,8 @@ _DISTINCT = 0.3
 _NEWS = 0.05
 # Runs this close per unit of weight have ended at the same value.
 _ALIKE = 1e-8
+# On many rows, an optimum this far behind per unit of weight is not worth climbing to its top.
+_BEHIND = 1e-4
 # The limits of a default search: runs, and work in the unit of `_step_cost`.
 _MOST_RUNS = 320
 _BUDGET = 19.0
@@ -121,7 +123,10 @@ class Explorer:
                 race.enter(self._offspring(elite) if i < size - fresh else next(starts))
                 for i in range(min(size, self._left))
             ]
-            race.heat(runs + elite[:1], elite[-1].value if elite else -np.inf, _HEAT_STEPS)
+            bar = elite[-1].value if elite else -np.inf
+            if self._many_rows:
+                bar = max(bar, record - _BEHIND * float(self._space.summary.weight))
+            race.heat(runs + elite[:1], bar, _HEAT_STEPS)
             idle = 0 if race.best.value > record + _NEWS else idle + 1
             record = race.best.value
             yield
