@@ -30,6 +30,7 @@ nav:
       - models.md
       - from-r.md
       - search.md
+      - compilation.md
       - scale.md
       - gpu.md
       - accuracy.md

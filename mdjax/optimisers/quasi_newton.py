@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -164,7 +165,8 @@ def evaluator(run: Run) -> Callable[[np.ndarray], Evaluation]:
             there.reached = there.reached._replace(state=state)
         state, first.lean = there.climb(0).state, there.lean
         gradient, statistics = there.own(state.memory.gradient), state.memory.statistics
-        return Evaluation(np.asarray(state.value), gradient, statistics, state.undefined)
+        found = Evaluation(state.value, gradient, statistics, state.undefined)
+        return jax.tree.map(np.asarray, found)
 
     return evaluate
 

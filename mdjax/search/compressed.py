@@ -112,6 +112,26 @@ def climb_compressed(
     return outcome
 
 
+def in_parts(problem: Problem, data: Observations, options: Options) -> list[tuple[int, Problem]]:
+    """Problems that the loop of this one's fit can evaluate, and the multiples that sum to it."""
+    few = len(data.y) <= _BLOCKS // 4 * _BAND
+    found = compression(problem, data, options) if few else None
+    like = _stand_in(problem, data, found, options)[0]
+    if found is None or len(like.data.y) > _BAND:
+        return [(1, like if found is None else problem)]
+    return _by_blocks(like, data)
+
+
+def _by_blocks(like: Problem, data: Observations) -> list[tuple[int, Problem]]:
+    size = len(like.data.y)
+    blocks = [(1, block) for block in _blocks(data, size)]
+    if like.penalty is not None:
+        # A block of no weight gives the penalty, which every evaluation includes.
+        blocks.append((1 - len(blocks), blocks[0][1]._replace(weights=0 * blocks[0][1].weights)))
+    rows = np.array(size, np.int32)
+    return [(k, replace(like, data=jax.device_put(block), rows=rows)) for k, block in blocks]
+
+
 def _compressible(problem: Problem) -> bool:
     support = problem.space.template._support
     plain = not (support.ordered or support.discrete) and support.variables is None
@@ -201,16 +221,9 @@ def _gap(run: Run, points: Observations, data: Observations) -> float:
         )
         return float(exact - rough)
 
-    def objective(block: Observations) -> float:
-        problem = replace(run.problem, data=jax.device_put(block), rows=np.array(size, np.int32))
-        return Run(run.algorithm, problem, run.x, 0, run.lean).climb(0).value
-
-    # A block of no weight gives the penalty, which every evaluation includes.
-    blocks = list(_blocks(data, size))
-    base = 0.0
-    if run.problem.penalty is not None:
-        base = objective(blocks[0]._replace(weights=0 * blocks[0].weights))
-    return sum(objective(block) - base for block in blocks) - (run.value - base)
+    parts = _by_blocks(run.problem, data)
+    values = (k * Run(run.algorithm, part, run.x, 0, run.lean).climb(0).value for k, part in parts)
+    return sum(values) - run.value
 
 
 def _log_terms(run: Run, total: int, rows: Observations) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Keeping compiled programs between processes."""
+"""Keeping a user's own compiled programs between processes."""
 
 import os
 import tempfile
@@ -12,7 +12,8 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> str:
     """Keep every program that JAX compiles from now on, so that later processes need not.
 
     This turns on JAX's persistent cache for the whole process. A later process finds the programs
-    if it makes the same call.
+    if it makes the same call. It serves your own programs, such as a NumPyro sampler; mdjax keeps
+    those of its fits and methods without it.
 
     Args:
         folder: Where to keep them. By default the folder that JAX is already set to, or else

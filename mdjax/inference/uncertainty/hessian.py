@@ -6,6 +6,7 @@ are right to about nine digits, and need no program of their own.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -31,9 +32,15 @@ class Curvature(NamedTuple):
     information: Float[np.ndarray, "k k"]
 
 
-def curvature(problem: Problem, x: np.ndarray) -> Curvature | None:
-    """The gradient and minus the Hessian at ``x``, or ``None`` if they are not finite."""
-    evaluate = evaluator(Run(quasi_newton(x), problem, x, 0))
+def curvature(parts: list[tuple[int, Problem]], x: np.ndarray) -> Curvature | None:
+    """The gradient and minus the Hessian of a sum of problems, or ``None`` if not finite."""
+    problem, multiples = parts[0][1], [k for k, _ in parts]
+    each = [evaluator(Run(quasi_newton(x), part, x, 0)) for _, part in parts]
+
+    def evaluate(point: np.ndarray) -> Evaluation:
+        found = (function(point) for function in each)
+        return jax.tree.map(lambda *xs: sum(map(np.multiply, multiples, xs)), *found)
+
     if not np.isfinite((found := evaluate(x)).value):
         return None
     index, weight = _interior(problem, x, found), float(problem.weight)

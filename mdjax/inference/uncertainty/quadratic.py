@@ -17,6 +17,8 @@ from mdjax.objective.prior import Prior
 from mdjax.objective.problem import Penalty, Problem, checked_penalty, penalised
 from mdjax.objective.sharding import Hosts
 from mdjax.objective.start import template_point
+from mdjax.optimisers.options import check_options
+from mdjax.search.compressed import in_parts
 from mdjax.search.explorer import FEW_PHASES, most_phases
 
 UNFINISHED = 'the fit stopped short of a maximum; go on from result.model with method="lbfgs"'
@@ -70,9 +72,10 @@ def expanded(result: Record) -> Quadratic | str:
     """The quadratic, or the reason that there is none. JAX must be set to float64."""
     if reason := why_no_hessian(result):
         return reason
-    problem = rebuilt(result)[0]
+    problem, data = rebuilt(result)
     x = np.asarray(template_point(problem.space))
-    if (local := curvature(problem, x)) is None:
+    usual = check_options("auto", None, 1e-8, None, None, None, None, "float64")
+    if (local := curvature(in_parts(problem, data, usual), x)) is None:
         return "the Hessian is not finite"
     # Per unit of weight, and with stiff coordinates stretched, no curvature is much above one.
     weight = float(problem.weight)
