@@ -83,7 +83,7 @@ class Calls:
             if isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "biufc":
                 leaves[k] = Kind(x.shape, jax.dtypes.canonicalize_dtype(x.dtype), False)
             elif isinstance(x, jax.Array) and not (is_tracer(x) or x.committed):
-                leaves[k] = Kind(x.shape, x.dtype, x.weak_type)
+                leaves[k] = Kind(x.shape, x.dtype, getattr(x, "weak_type", False))
             elif eqx.is_array(x):
                 return None
             else:
