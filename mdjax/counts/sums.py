@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, PyTree
 
 from mdjax._arrays import dot, with_value
 from mdjax._rules import with_pullback
+from mdjax.counts import resolvent
 from mdjax.counts.integrand import FAR, Mixing, Rows, log_peak, log_poisson, reach
 from mdjax.counts.panels import Cells, next_nodes, survey
 from mdjax.functional.law import Law
@@ -58,6 +59,9 @@ def log_integrals(law: Law, count: Array, kind: Array, kinds: tuple[int, ...]) -
     own = (1,) * (len(shape) - len(own)) + own
     axes = sorted(range(len(shape)), key=lambda axis: own[axis] == 1)
     groups, p = math.prod(own), law.alpha.shape[-1]
+    if transform is None and resolvent.pays(p, math.prod(shape) // groups):
+        log_scale = jnp.zeros((), count.dtype) if log_scale is None else log_scale
+        return resolvent.log_chances(law.alpha, law.chains[0], log_scale, count, kind, kinds)
 
     def by_row(x: Array, *core: int) -> Array:
         x = jnp.broadcast_to(x, (*shape, *core))

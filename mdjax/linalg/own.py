@@ -40,7 +40,7 @@ def log_paths(
     alpha: Array, branches: list[list[Stage]]
 ) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
     """The kernel's result for every row, and whether it can be trusted."""
-    product = alpha.reshape(len(alpha), -1).T
+    joint = alpha.reshape(len(alpha), -1).T
     trusted = jnp.ones(len(alpha), bool)
     for branch in branches:
         vector = None
@@ -48,14 +48,14 @@ def log_paths(
             ends = jnp.moveaxis(ends, 0, -1)
             if choice is not None:
                 ends = lax.select_n(jnp.broadcast_to(choice[:, 0], ends.shape[1:]), *ends)[None]
-            vector = ends[0] if vector is None else _product(ends[0], vector[: ends.shape[2]])
+            vector = ends[0] if vector is None else product(ends[0], vector[: ends.shape[2]])
             S, exits, time = jnp.moveaxis(chain.S, 0, -1), chain.exits.sum(-1).T, time[:, 0]
             trusted &= (time >= 0) & (time * -S.min((0, 1)) < 2.0**_MOST_BITS)
             time = jnp.where(trusted, time, 0)
-            vector = _product(_exponential(S * time, lax.stop_gradient(exits * time)), vector)
+            vector = product(_exponential(S * time, lax.stop_gradient(exits * time)), vector)
         assert vector is not None
-        product *= vector[: len(product), 0]
-    total, info = product.sum(0), jnp.finfo(alpha.dtype)
+        joint *= vector[: len(joint), 0]
+    total, info = joint.sum(0), jnp.finfo(alpha.dtype)
     # An end may be a large rate, which would hide an underflow before it.
     size = math.prod(jnp.maximum(s.ends.max((1, 2, 3)), 1) for branch in branches for s in branch)
     trusted &= (total > info.tiny**0.45 * size) & (total < info.max)
@@ -85,22 +85,22 @@ def _squared(A: Array, exits: Array) -> Array:
     tails = weights[::-1].cumsum()[::-1] - weights
     stack = [jnp.broadcast_to(identity, P.shape), P]
     while len(stack) <= 4:
-        stack.append(_product(stack[-1], P))
-    leaving = [lax.stop_gradient(_product(x, (exits * length)[:, None])) for x in stack[:4]]
+        stack.append(product(stack[-1], P))
+    leaving = [lax.stop_gradient(product(x, (exits * length)[:, None])) for x in stack[:4]]
 
     def extend(total: Array, pair: Array) -> tuple[Array, None]:
         parts = (
             sum(w[m] * x[m] for m in range(4)) for w, x in zip(pair, (stack, leaving), strict=True)
         )
-        return _product(stack[4], total) + jnp.concatenate(list(parts), 1), None
+        return product(stack[4], total) + jnp.concatenate(list(parts), 1), None
 
     pairs = jnp.stack([x.astype(dtype).reshape(-1, 4) for x in (weights, tails)], 1)
     total = lax.scan(extend, jnp.zeros((p, p + 1, A.shape[-1]), dtype), pairs, reverse=True)[0]
 
     def square(bit: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         power, absorbed = state
-        squared = _product(power, power)
-        lost = absorbed + _product(lax.stop_gradient(power), absorbed)
+        squared = product(power, power)
+        lost = absorbed + product(lax.stop_gradient(power), absorbed)
         # Restoring each row's sum from what is absorbed keeps a slow leak alive beside fast rates.
         kept = sum(lax.stop_gradient(squared)[:, k, None] for k in range(p))
         repair = lax.optimization_barrier(jnp.where(lost < 0.5, (1 - lost) / kept, 1))
@@ -113,6 +113,6 @@ def _squared(A: Array, exits: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), largest(bits), square, start)[0]
 
 
-def _product(a: Float[Array, "p q n"], b: Float[Array, "q r n"]) -> Float[Array, "p r n"]:
+def product(a: Float[Array, "p q n"], b: Float[Array, "q r n"]) -> Float[Array, "p r n"]:
     """The barrier keeps the compiler from working a product out afresh for each use."""
     return lax.optimization_barrier(sum(a[:, k, None] * b[k] for k in range(len(b))))

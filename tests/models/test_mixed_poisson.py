@@ -56,6 +56,50 @@ def test_stiff_phase_type_mixing_has_its_closed_form():
     np.testing.assert_allclose(found, exactly(log_mass), atol=1e-8, rtol=1e-8)
 
 
+CHAINS = {
+    "in series": ([1.0, 0, 0], [[-2.0, 2, 0], [0, -2, 2], [0, 0, -2]]),
+    "slow phase unreached": ([1.0, 0, 0], [[-3.0, 1, 0], [2, -5, 0], [1e-4, 0, -1e-3]]),
+    "slow phase rare": ([1.0, 1e-90, 0], [[-1e9, 0, 0], [0, -1e-9, 1e-9], [0, 0, -1]]),
+}
+
+
+@pytest.mark.parametrize("name", CHAINS)
+def test_phase_type_mixing_at_any_count_and_scale(name):
+    alpha, S = CHAINS[name]
+    counts, scales = np.array([0, 1, 6, 1000, 1e15]), np.array([-900.0, -30, 0, 7, 34, 900])
+    laws = md.MixedPoisson(md.ScaleRegression(md.PH(alpha, S), [1.0])).given(scales[:, None])
+
+    def logs(n, log_scale):
+        rates, ones = mpmath.matrix(S) / mpmath.exp(log_scale), mpmath.ones(3, 1)
+        start = mpmath.matrix([alpha]) * mpmath.inverse(mpmath.eye(3) - rates) ** (n + 1)
+        above, mass = (start * ones)[0], sum(map(mpmath.mpf, alpha))
+        return [float(mpmath.log(x)) for x in ((start * (-rates * ones))[0], above, mass - above)]
+
+    with mpmath.workdps(1500):
+        expected = np.array([[logs(int(n), x) for x in scales] for n in counts])
+    found = [f(counts[:, None]) for f in (laws.log_prob, laws.log_survival, laws.log_cdf)]
+    np.testing.assert_allclose(np.stack(found, -1), expected, atol=1e-11, rtol=1e-11)
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_gradient_of_many_rows_is_that_of_the_negative_binomial(double):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=9001), rng.poisson(rng.gamma(2, 3, 9001))
+
+    def found(slope):
+        erlang = md.PH([1.0, 0.0], [[-0.25, 0.25], [0.0, -0.25]])
+        return (
+            md.MixedPoisson(md.ScaleRegression(erlang, slope[None])).given(x[:, None]).log_prob(y)
+        )
+
+    with jax.enable_x64(double):
+        values, pull = jax.vjp(found, jnp.array(0.5))
+        (slope,) = pull(jnp.ones_like(values))
+    odds, tolerance = 4 * np.exp(0.5 * x), 1e-11 if double else 1e-5
+    np.testing.assert_allclose(values, stats.nbinom.logpmf(y, 2, 1 / (1 + odds)), tolerance)
+    np.testing.assert_allclose(slope, x @ (y - (y + 2) * odds / (1 + odds)), tolerance)
+
+
 @pytest.mark.parametrize(("beta", "rates"), [(0.3, [1, 5, 0.01]), (200, [1, 1e150, 1e-100])])
 def test_gated_components_broad_or_narrow_and_far_apart(beta, rates):
     rates, counts = np.array(rates, float), np.array([0, 1, 3, 12, 70, 900.0])[:, None]
