@@ -53,24 +53,29 @@ class Poisson(Frequency):
 
 
 class Steps(Frequency):
-    """A discrete phase-type count, with ``I - S`` given as its exits and its moves."""
+    """A discrete phase-type count, with ``I - S`` given as its exits and its moves.
+
+    If ``timed``, they are rates, and the count is Poisson with the time of absorption as its mean.
+    """
 
     alpha: Array
     S: Array
     exits: Array
+    timed: bool = eqx.field(static=True, default=False)
 
     def log_pgf(self, u: Array) -> Array:
-        """``1 - u alpha (I - (1 - u) S)^-1 1``, by eliminating one phase at a time."""
-        p, z = len(self.alpha), 1 - u
+        """``1 - u alpha (I - (1 - u) S)^-1 1``, or with ``u I - S``, one phase at a time."""
+        p, z = len(self.alpha), jnp.ones_like(u) if self.timed else 1 - u
         moves = jnp.concatenate([self.S[:, :, None] * z, self.alpha[None, :, None] + 0 * z])
-        leaving = self.exits[:, None] + u * self.S.sum(1)[:, None]
+        leaving = self.exits[:, None] + u * (1 if self.timed else self.S.sum(1)[:, None])
         sides = jnp.stack([leaving, jnp.ones_like(leaving)], 1)
         table = jnp.concatenate([moves, jnp.pad(sides, ((0, 1), (0, 0), (0, 0), (0, 0)))], 1)
         columns = jnp.arange(p + 2)[:, None, None]
 
         def remove(table: Array, k: Array) -> tuple[Array, None]:
             row = jnp.where(columns > k, table[k], 0)
-            return table + table[:, k, None] * (row / row[: p + 1].sum(0)), None
+            row *= lax.optimization_barrier(1 / sum(row[: p + 1]))
+            return table + table[:, k, None] * row, None
 
         return _log_rest(u * lax.scan(remove, table, jnp.arange(p))[0][p, p + 1])
 
@@ -82,8 +87,8 @@ class Mixed(Frequency):
 
     @classmethod
     def of(cls, survival: panels.Survival, fixed: panels.Survival, n: int, count: int) -> Self:
-        ends = panels.cut(fixed, jnp.full(n, jnp.inf), count, _ORDER, shared=False)
-        return cls(panels.fitted(survival, *ends, _ORDER), floor=1e-7)
+        found = panels.cut(survival, fixed, jnp.full(n, jnp.inf), count, _ORDER, shared=False)
+        return cls(found, floor=1e-7)
 
     def log_pgf(self, u: Array) -> Array:
         return _log_rest(u * panels.laplace(self.survival, u))

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import legendre
 
-from mdjax._arrays import einsum
+from mdjax._arrays import einsum, with_value
 
 # Gives the survival of each of ``n`` laws at points of shape ``(points, n)`` or ``(points, 1)``.
 Survival = Callable[[Array], Array]
@@ -61,18 +61,18 @@ def _nodes(order: int) -> np.ndarray:
 
 
 def cut(
-    survival: Survival, limit: Array, count: int, order: int, shared: bool
-) -> tuple[Array, Array]:
-    """The ends of panels over ``(0, limit)`` as far as it has mass, from halving the worst in turn.
+    survival: Survival, fixed: Survival, limit: Array, count: int, order: int, shared: bool
+) -> Panels:
+    """Polynomials on panels over ``(0, limit)`` as far as it has mass, from halving the worst in turn.
 
     No scale need be known: the function is monotone and is read at both ends of a panel, so no
-    drop can hide. The result has no derivative, and ``survival`` must have none.
+    drop can hide. ``fixed`` is ``survival`` without its derivative, and gives all the values.
     """
     n, slots = len(limit), jnp.arange(count)[:, None]
     width = 1 if shared else n
 
     def refine(k: Array, state: tuple) -> tuple:
-        low, high, misfit, start, top, rest = state
+        low, high, misfit, start, top, rest, known = state
         first = start.max(0)
         # Far below the median of the finite values, an error counts only by its width.
         half = (first + jnp.where(limit < jnp.inf, 0, rest)) / 2
@@ -89,7 +89,8 @@ def cut(
             x.max(-1, keepdims=True) if shared else x for x in (scores, open_ended)
         )
         grow = (k == 0) | (open_ended & (top < _FARTHEST) & (k < count // 2))
-        worst = slots == jnp.where(grow, k, scores.argmax(0))
+        place = jnp.where(grow, k, scores.argmax(0))
+        worst = slots == place
         a, b = (jnp.where(worst, x, 0).sum(0) for x in (low, high))
         a, b = (
             jnp.where(grow, top, a),
@@ -100,17 +101,25 @@ def cut(
         )
         middle = jnp.where(grow, a, middle)
         ends = jnp.stack([a, middle]), jnp.stack([middle, b])
-        values = _values(survival, *ends, order)
+        values = _values(fixed, *ends, order)
 
         def put(old: Array, new: Array) -> Array:
             return jnp.where(slots == k, new[1], jnp.where(worst, new[0], old))
 
         new = *ends, _through(*ends, values).misfit(), values[:, 0]
         rest = jnp.where(grow, values[1, -1], rest)
-        return *map(put, state[:4], new), jnp.where(grow, b, top), rest
+        if shared:
+            known = lax.dynamic_update_index_in_dim(known, values[0], place[0], 0)
+        else:
+            known = jnp.where(worst[:, None], values[0], known)
+        known = lax.dynamic_update_index_in_dim(known, values[1], k, 0)
+        return *map(put, state[:4], new), jnp.where(grow, b, top), rest, known
 
     ends, each = (jnp.zeros((count, m), limit.dtype) for m in (width, n))
-    return lax.fori_loop(0, count, refine, (ends, ends, each, each, ends[0], each[0]))[:2]
+    start = ends, ends, each, each, ends[0], each[0], jnp.zeros((count, order, n), limit.dtype)
+    low, high, *_, known = lax.fori_loop(0, count, refine, start)
+    # Only a derivative reads the function again.
+    return _through(low, high, with_value(_values(survival, low, high, order), known))
 
 
 def kernels(low: Array, high: Array, s: Array, order: int) -> Complex[Array, "order ..."]:

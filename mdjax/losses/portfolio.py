@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from mdjax.losses.frequency import Frequency
 
@@ -17,17 +17,21 @@ _DEPTH = -50.0
 
 
 class Portfolio(NamedTuple):
-    """Counts and severities, with the policies on the last axis of every array that has them."""
+    """Counts and severities, with the policies on the last axis of every array that has them.
+
+    The logarithm of each policy's transform counts by its weight, which may be negative.
+    """
 
     frequency: Frequency
     severity: Any
-    policies: int
+    weights: Float[Array, " n"]
 
     def over(self, function: Callable[[Frequency, Any], Array], points: int) -> Array:
-        """The sum over the policies of ``function``, which has those on its last axis."""
-        n, size = self.policies, max(_HELD // points, 1)
-        if n <= size:
-            return function(self.frequency, self.severity).sum(-1)
+        """The weighted sum of ``function``, which has the policies on its last axis."""
+        n = len(self.weights)
+        size = -(-n // -(-n // max(_HELD // points, 1)))
+        if n == size:
+            return (function(self.frequency, self.severity) * self.weights).sum(-1)
 
         def chunk(first: Array) -> Array:
             # The last chunk reaches back to be full, and the policies that it repeats do not count.
@@ -36,8 +40,9 @@ class Portfolio(NamedTuple):
             def part(x: Array) -> Array:
                 return lax.dynamic_slice_in_dim(x, start, size, -1) if x.shape[-1] == n else x
 
-            found = function(*jax.tree.map(part, (self.frequency, self.severity)))
-            return jnp.where(start + jnp.arange(size) >= first, found, 0).sum(-1)
+            frequency, severity, weights = jax.tree.map(part, self)
+            weights = jnp.where(start + jnp.arange(size) >= first, weights, 0)
+            return (function(frequency, severity) * weights).sum(-1)
 
         return lax.map(jax.checkpoint(chunk), jnp.arange(0, n, size)).sum(0)
 
@@ -53,18 +58,21 @@ class Portfolio(NamedTuple):
 
         return self.over(each, len(s))
 
+    def log_none(self) -> Array:
+        """The log of the chance that nothing is paid."""
+        return self.over(lambda count, claim: count.log_pgf(claim.paid[None] + 0j), 1)[0].real
+
     def extent(self) -> tuple[Array, Array, Array]:
         """An origin below which the total has no mass, the damping that this holds under, and
         the distance from there to about the middle of its positive values."""
-        fixed = Portfolio(*lax.stop_gradient(self[:2]), self.policies)
+        fixed = lax.stop_gradient(self)
         s = 2.0 ** jnp.arange(-44, 8) / fixed.severity.scale()
         logs = fixed.log_transform(s + 0j, floored=True)
         bounds = (_DEPTH - logs) / s
         origin = jnp.maximum(bounds.max(), 0)
         damping = jnp.where(origin > 0, s[bounds.argmax()], jnp.inf)
-        none = fixed.over(lambda count, claim: count.log_pgf(claim.paid[None] + 0j), 1)[0].real
         # Where a claim may be infinite, the transform starts from the chance that none is.
         shifted = jnp.exp(logs + s * origin)
-        past = shifted < (shifted[0] + jnp.exp(none)) / 2
+        past = shifted < (shifted[0] + jnp.exp(fixed.log_none())) / 2
         middle = jnp.where(past.any(), s[past.argmax()], 1 / fixed.severity.scale())
         return origin, damping, 1 / middle

@@ -39,10 +39,8 @@ class Severity(NamedTuple):
     ) -> Self:
         """``fixed`` is ``survival`` without its derivative."""
         ends = jnp.full(1, jnp.inf) if limit is None else limit
-        low, high = panels.cut(
-            fixed, jnp.broadcast_to(lax.stop_gradient(ends), n), count, ORDER, True
-        )
-        whole = panels.fitted(survival, low, high, ORDER)
+        each = jnp.broadcast_to(lax.stop_gradient(ends), n)
+        low, high, _ = whole = panels.cut(survival, fixed, each, count, ORDER, shared=True)
         paid = einsum("k,pkn->pn", (-1.0) ** jnp.arange(ORDER), whole.coefficients)
         paid = jnp.where((low == 0) & (high > 0), paid, 0).sum(0)
         if limit is None:

@@ -244,6 +244,15 @@ def tabulated(portfolio: Portfolio, plan: Plan) -> Tables:
     return Tables(origin, period, spikes, values.swapaxes(0, 1), _misfit(portfolio, bulk))
 
 
+def agree(first: Tables, second: Tables) -> bool:
+    """Whether tables in NumPy arrays differ, in each range, by less than the first one's error."""
+    survival, _, error = np.asarray(first.values)
+    allowed = error.max(1, keepdims=True) + first.misfit * np.sqrt(np.abs(survival))
+    frames = [(x.origin, x.period, x.spikes.none) for x in (first, second)]
+    near = np.allclose(frames[0], frames[1], rtol=1e-6, atol=0)
+    return near and bool((np.abs(survival - second.values[0]) <= allowed).all())
+
+
 def _misfit(portfolio: Portfolio, bulk: Array) -> Array:
     """Errors of a policy count in full for a sum of few claims, and less as more smooth them."""
 
@@ -253,16 +262,18 @@ def _misfit(portfolio: Portfolio, bulk: Array) -> Array:
         own = frequency.misfit() * jnp.minimum(severity.scale() * (1 + jnp.sqrt(claims)) / bulk, 1)
         return claims * severity.misfit(bulk) + own
 
-    return Portfolio(*lax.stop_gradient(portfolio[:2]), portfolio.policies).over(each, 64)
+    # Errors are not smooth across policies, so no weight may be negative.
+    sizes = jnp.abs(portfolio.weights)
+    weights = sizes * portfolio.weights.sum() / jnp.maximum(sizes.sum(), 1e-300)
+    return lax.stop_gradient(portfolio._replace(weights=weights)).over(each, 64)
 
 
 def _spikes(portfolio: Portfolio, origin: Array, count: int) -> Spikes:
     """Those of the greatest limit. Any numbers leave the law right; these make it smooth."""
     severity = portfolio.severity
     if severity.last is None:
-        logs = portfolio.over(lambda count, claim: count.log_pgf(claim.paid[None] + 0j), 1)
         one, nothing = jnp.ones_like(origin), jnp.zeros(1, origin.dtype)
-        return Spikes(jnp.exp(logs[0].real), origin + one, one, one, nothing, nothing)
+        return Spikes(jnp.exp(portfolio.log_none()), origin + one, one, one, nothing, nothing)
     limit = jnp.where(severity.limit < severity.whole.high.max(), severity.limit, 0).max()
     limit = jnp.where(limit > 0, limit, origin + 1)
     first = lax.stop_gradient(jnp.maximum(jnp.ceil(origin / limit), 1))

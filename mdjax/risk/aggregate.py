@@ -31,10 +31,11 @@ from mdjax.losses import reading
 from mdjax.losses.lattice import Whole, on_lattice
 from mdjax.losses.portfolio import Portfolio
 from mdjax.losses.severity import Severity
-from mdjax.losses.tables import LEAST_SIZE, Plan, plan_for, tabulated
+from mdjax.losses.tables import LEAST_SIZE, Plan, agree, plan_for, tabulated
 from mdjax.models.base.univariate import Univariate, check_levels
 from mdjax.parameters.structures import as_key, check_count
 from mdjax.risk.counts import read_count, spread, survival_of
+from mdjax.risk.policies import Policies, padded, stand_ins
 from mdjax.sampling.absorption_times import check_shape
 
 MAX_POLICIES = 200_000
@@ -133,7 +134,7 @@ class Aggregate(eqx.Module):
         """The least ``x`` with ``cdf(x) >= q``. It warns of a level that the error blurs."""
         levels = check_levels(q)
         found, error = _evaluate(self, reading.quantile_and_error, levels)
-        if not is_traced(found) and (blurred := np.asarray(error > _ROUGH_TAIL)).any():
+        if not is_traced(found) and (blurred := np.asarray(error) > _ROUGH_TAIL).any():
             level = np.broadcast_to(levels, blurred.shape)[blurred][0]
             warnings.warn(
                 f"the probabilities are too rough for the quantile at {level:.15g}; raise size, or "
@@ -184,23 +185,24 @@ class Aggregate(eqx.Module):
         return self
 
     @property
+    def _arguments(self) -> Policies:
+        return Policies(self._count, self._severity, self._deductible, self._limit)
+
+    @property
     def _policies(self) -> tuple[int, ...]:
-        terms = np.shape(self._deductible), np.shape(self._limit)
-        return jnp.broadcast_shapes(self._count._batch_shape, self._severity._batch_shape, *terms)
+        return self._arguments.shape
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
         return () if self._summed else self._policies
 
-    def _portfolio(self) -> Portfolio:
-        return Portfolio(
-            spread(self._count, self._policies), self._payments(), math.prod(self._policies)
-        )
+    def _portfolio(self, policies: Policies, weights: np.ndarray) -> Portfolio:
+        return Portfolio(spread(policies.count, policies.shape), self._payments(policies), weights)
 
-    def _payments(self) -> Any:
+    def _payments(self, policies: Policies) -> Any:
         size = _lattice_size(self) if self._severity._support.discrete else None
-        deductible, limit = jax.tree.map(as_float, (self._deductible, self._limit))
-        return _paid(self._severity, deductible, limit, self._policies, size)
+        deductible, limit = jax.tree.map(as_float, policies[2:])
+        return _paid(policies.severity, deductible, limit, policies.shape, size)
 
 
 def _in_double(function: Callable[..., Any]) -> Any:
@@ -280,14 +282,22 @@ def _tables_of(portfolio: Portfolio, plan: Plan | None) -> Any:
 
 
 def _with_tables(losses: Aggregate) -> Aggregate:
-    return replace(losses, _tables=_tables_of(losses._portfolio(), _plan(losses)))
+    """From a grid of policies if it can stand for them, and otherwise from each."""
+    plan = _plan(losses)
+    if (grid := stand_ins(losses._arguments)) is not None:
+        portfolio = losses._portfolio(*grid[:2])
+        tables, rougher = (_tables_of(portfolio._replace(weights=x), plan) for x in grid[1:])
+        if not is_traced(tables) and agree(*jax.device_get((tables, rougher))):
+            return replace(losses, _tables=tables)
+    return replace(losses, _tables=_tables_of(losses._portfolio(*padded(losses._arguments)), plan))
 
 
 def _evaluate(losses: Aggregate, function: Callable[[Any, Array], Any], x: Any) -> Any:
     """``function(tables, x)``, for each policy of a batch in turn."""
     if not (batch := losses._batch_shape):
         return _read(jax.tree.map(as_float, losses._tables), function, as_float(x))
-    found, errors = _read_each(losses._portfolio(), _plan(losses), batch, function, as_float(x))
+    whole = losses._portfolio(losses._arguments, np.ones(math.prod(batch)))
+    found, errors = _read_each(whole, _plan(losses), batch, function, as_float(x))
     larger = None if is_traced(errors) else _judged(losses, float(errors.max()))
     return found if larger is None else _evaluate(larger, function, x)
 
@@ -302,14 +312,14 @@ def _read_each(whole: Portfolio, plan: Plan | None, batch: tuple, function: Any,
     shape = check_batch(x=x.shape, policies=batch)
     padded = (1,) * (len(shape) - len(batch)) + batch
     order = sorted(range(len(shape)), key=lambda axis: padded[axis] == 1)
-    rows = jnp.broadcast_to(x, shape).transpose(order).reshape(whole.policies, -1)
+    rows = jnp.broadcast_to(x, shape).transpose(order).reshape(len(whole.weights), -1)
 
     def policy(row: tuple[Array, Array]) -> Any:
         parts = jax.tree.map(lambda a: a[..., row[0] % a.shape[-1], None], whole[:2])
-        tables = _tables_of(Portfolio(parts[0], parts[1], 1), plan)
+        tables = _tables_of(Portfolio(parts[0], parts[1], jnp.ones(1)), plan)
         return function(tables, row[1]), lax.stop_gradient(tables.worst())
 
-    found, errors = lax.map(jax.checkpoint(policy), (jnp.arange(whole.policies), rows))
+    found, errors = lax.map(jax.checkpoint(policy), (jnp.arange(len(rows)), rows))
     back, sizes = np.argsort(order).tolist(), [shape[axis] for axis in order]
     return jax.tree.map(lambda a: a.reshape(sizes).transpose(back), found), errors
 
@@ -317,7 +327,8 @@ def _read_each(whole: Portfolio, plan: Plan | None, batch: tuple, function: Any,
 @compiled
 def _moment(losses: Aggregate, order: int) -> Array:
     """The mean or the variance. What the panels leave of a tail comes from the severity itself."""
-    payments, shape, law = losses._payments(), losses._policies, losses._severity._law()
+    payments = losses._payments(losses._arguments)
+    shape, law = losses._policies, losses._severity._law()
     deductible, reach = as_float(losses._deductible), payments.reach()
     limit = as_float(jnp.inf if losses._limit is None else losses._limit)
     tail = _beyond(

@@ -11,6 +11,8 @@ from jaxtyping import Array
 
 from mdjax._arrays import as_float, compiled, entry, is_traced, numbers
 from mdjax._containers import is_from
+from mdjax.counts.law import AveragedCountLaw
+from mdjax.functional.moments import without_scale
 from mdjax.losses import frequency
 from mdjax.losses.panels import Survival
 from mdjax.models.base.model import Model
@@ -21,6 +23,8 @@ _WANTED = (
     "count must be an md.MixedPoisson or an md.DPH, or a Poisson, negative binomial or binomial "
     "distribution of SciPy or NumPyro, such as scipy.stats.poisson(10)"
 )
+# With more, an elimination at every frequency costs more than the transform of panels.
+_FEW_PHASES = 4
 _SCIPY = {"poisson": ("mu",), "nbinom": ("n", "p"), "binom": ("n", "p")}
 
 
@@ -131,14 +135,16 @@ def spread(count: Any, shape: tuple[int, ...]) -> frequency.Frequency:
         tail = x.shape[x.ndim - core :]
         return jnp.moveaxis(jnp.broadcast_to(x, (*shape, *tail)).reshape(n, *tail), 0, -1)
 
-    if isinstance(count, MixedPoisson):
+    if isinstance(count, Classical):
+        if count.excess is None:
+            return frequency.Poisson(flat(count.expected))
+        return frequency.Classical(flat(count.expected), flat(count.excess))
+    law, timed = count._law(), isinstance(count, MixedPoisson)
+    transform, log_scale = without_scale(law.transforms[0])
+    plain = transform is None and not isinstance(law, AveragedCountLaw)
+    if timed and not (plain and law.alpha.shape[-1] <= _FEW_PHASES):
         return frequency.Mixed.of(*survival_of(count.mixing, shape), n, 40 if n <= 16 else 20)
-    if isinstance(count, DPH):
-        law = count._law()
-        (chain,) = law.chains
-        return frequency.Steps(
-            flat(law.alpha, 1), flat(chain.S, 2), flat(chain.exits[..., 0], 1), floor=1e-13
-        )
-    if count.excess is None:
-        return frequency.Poisson(flat(count.expected))
-    return frequency.Classical(flat(count.expected), flat(count.excess))
+    (chain,) = law.chains
+    pace = 1 if log_scale is None else jnp.exp(jnp.minimum(-flat(log_scale), 300))
+    S, exits = flat(chain.S, 2) * pace, flat(chain.exits[..., 0], 1) * pace
+    return frequency.Steps(flat(law.alpha, 1), S, exits, timed, floor=1e-13)
