@@ -97,24 +97,21 @@ def _log_rows(kinds: tuple[int, ...], S: Array, *rows: Array) -> Array:
 
     def pullback(args: PyTree, cotangent: PyTree, _: PyTree) -> Array:
         """The forward derivative, transposed, as for any function of a matrix."""
-        change = jax.jvp(
-            lambda A: _power(A, *args[1:])[0], args[:1], (cotangent[0].swapaxes(0, 1),)
-        )
-        return change[1].swapaxes(0, 1)
+        direction = cotangent[0].swapaxes(0, 1)
+        return jax.jvp(lambda P: _power(P, *args[1:])[0], args[:1], (direction,))[1].swapaxes(0, 1)
 
-    fixed = lax.stop_gradient((exits, alpha > 0, count + 1))
-    matrix, bits = with_pullback(_power, pullback, (A, pace), A, *fixed)
+    P, fixed = _inverse(A, exits), lax.stop_gradient((exits, alpha > 0, count + 1))
+    matrix, bits = with_pullback(_power, pullback, (P, pace), P, *fixed)
     total = product(alpha[None], product(matrix, end[:, None]))[0, 0]
     beyond = jnp.where(power == 0, 0, power * (log_scale - within))
     return safe_log(total) + lax.stop_gradient(bits) * math.log(2) + beyond
 
 
 def _power(
-    A: Float[Array, "p p n"], exits: Float[Array, "p n"], starts: Bool[Array, "p #n"], order: Array
+    P: Float[Array, "p p n"], exits: Float[Array, "p n"], starts: Bool[Array, "p #n"], order: Array
 ) -> tuple[Float[Array, "p p n"], Float[Array, " n"]]:
     """``P ** order`` over a power of two, and its exponent, from the leading binary digit down."""
-    P, digits = _inverse(A, exits), exponent(order)
-    fixed = lax.stop_gradient(P)
+    fixed, digits = lax.stop_gradient(P), exponent(order)
     leaving, used = product(fixed, exits[:, None]), product(starts[None], fixed)[0] > 0
 
     def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -134,7 +131,7 @@ def _power(
         new = product(scaled, second), 2 * (bits + shift), lost + more
         return left - 1, *(jnp.where(left <= digits, *x) for x in zip(new, state[1:], strict=True))
 
-    start = largest(digits).astype(A.dtype), P, jnp.zeros_like(exits[0]), leaving
+    start = largest(digits).astype(P.dtype), P, jnp.zeros_like(exits[0]), leaving
     return lax.while_loop(lambda state: state[0] > 0, double, start)[1:3]
 
 

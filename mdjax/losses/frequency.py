@@ -1,4 +1,4 @@
-"""Laws of a number of claims, as the logarithm of ``E[(1 - u) ** N]`` at complex ``u``.
+"""Laws of a number of claims, as the logarithm of ``E[(1 - u) ** N]`` at real or complex ``u``.
 
 A law has its policies on the last axis of every array, once it is `spread` over them.
 """
@@ -9,7 +9,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Inexact
 
 from mdjax.losses import panels
 
@@ -21,7 +21,7 @@ class Frequency(eqx.Module):
     floor: Any = eqx.field(static=True, default=0.0, kw_only=True)
 
     @abc.abstractmethod
-    def log_pgf(self, u: Complex[Array, "points n"]) -> Complex[Array, "points n"]: ...
+    def log_pgf(self, u: Inexact[Array, "points n"]) -> Inexact[Array, "points n"]: ...
 
     def misfit(self) -> Array | float:
         """About how far each policy's probabilities may be off."""
@@ -38,11 +38,8 @@ class Classical(Frequency):
         x = self.excess * u
         small = x.real**2 + x.imag**2 < 1e-8
         far = jnp.where(small, 1, x)
-        # A count that is sure to bring a claim has no chance of none, and no logarithm of it.
-        far = jnp.where(far == -1, far * (1 - jnp.finfo(self.mean.dtype).eps), far)
-        return (
-            -self.mean * u * jnp.where(small, 1 - x / 2 + x**2 / 3 - x**3 / 4, jnp.log1p(far) / far)
-        )
+        ratio = jnp.where(small, 1 - x / 2 + x**2 / 3 - x**3 / 4, _log_rest(-far) / far)
+        return -self.mean * u * ratio
 
 
 class Poisson(Frequency):
@@ -102,5 +99,6 @@ class Mixed(Frequency):
 
 
 def _log_rest(x: Array) -> Array:
-    """``log(1 - x)``, which stays finite."""
-    return jnp.log1p(-jnp.where(x == 1, x * (1 - jnp.finfo(x.dtype).eps), x))
+    """``log(1 - x)``, which stays finite and, for a real ``x`` that an error lifts past 1, real."""
+    x = jnp.where(x == 1, x * (1 - jnp.finfo(x.dtype).eps), x)
+    return jnp.log1p(-jnp.minimum(x, 2 - x) if jnp.isrealobj(x) else -x)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from mdjax._arrays import dot
 from mdjax.losses.frequency import Frequency
@@ -36,14 +36,11 @@ class Whole(NamedTuple):
     def scale(self) -> Array:
         return jnp.ones((), self.above.dtype)
 
-    def weights(self, s: Complex[Array, " points"]) -> Array:
-        """For real points."""
-        return -jnp.expm1(-s.real[:, None]) * jnp.exp(
-            -s.real[:, None] * jnp.arange(len(self.above))
-        )
+    def weights(self, s: Float[Array, " points"]) -> Array:
+        return -jnp.expm1(-s[:, None]) * jnp.exp(-s[:, None] * jnp.arange(len(self.above)))
 
     def deficit(self, s: Array, weights: Array) -> Array:
-        return dot(weights, self.above) + 0j
+        return dot(weights, self.above)
 
     def reach(self) -> Array:
         return len(self.above) * self.scale()

@@ -1,5 +1,6 @@
 """A survival function as polynomials on panels, whose Laplace transform has a closed form."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float, Inexact
 from numpy.polynomial import legendre
 
 from mdjax._arrays import einsum, with_value
@@ -122,7 +123,7 @@ def cut(
     return _through(low, high, with_value(_values(survival, low, high, order), known))
 
 
-def kernels(low: Array, high: Array, s: Array, order: int) -> Complex[Array, "order ..."]:
+def kernels(low: Array, high: Array, s: Array, order: int) -> Inexact[Array, "order ..."]:
     """The integral over a panel of ``exp(-s x)`` times each Legendre polynomial, if ``Re s >= 0``.
 
     They are spherical Bessel functions, whose recurrence runs down for small arguments, and up for
@@ -157,7 +158,7 @@ def kernels(low: Array, high: Array, s: Array, order: int) -> Complex[Array, "or
     return lax.scan(up, (zeroth, (zeroth - first - last) * inverse, first), (odd, series))[1]
 
 
-def laplace(panels: Panels, s: Complex[Array, "points n"]) -> Complex[Array, "points n"]:
+def laplace(panels: Panels, s: Inexact[Array, "points n"]) -> Inexact[Array, "points n"]:
     """The transform of each law's function at its own points, by Horner's rule on every panel."""
     order = panels.coefficients.shape[1]
 
@@ -176,6 +177,8 @@ def laplace(panels: Panels, s: Complex[Array, "points n"]) -> Complex[Array, "po
 
 def _horner(coefficients: Any, x: Array) -> Array:
     """In real arithmetic, which compilers vectorise."""
+    if jnp.isrealobj(x):
+        return functools.reduce(lambda total, term: total * x + term, coefficients[::-1])
     real, imaginary = coefficients[-1] + 0 * x.real, 0 * x.real
     for k in reversed(range(len(coefficients) - 1)):
         real, imaginary = (

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float, Inexact
 
 from mdjax.losses.frequency import Frequency
 
@@ -46,28 +46,28 @@ class Portfolio(NamedTuple):
 
         return lax.map(jax.checkpoint(chunk), jnp.arange(0, n, size)).sum(0)
 
-    def log_transform(self, s: Complex[Array, " points"], floored: bool = False) -> Array:
-        """``log E[exp(-s S)]``; with ``floored``, a real bound that errors cannot break."""
+    def log_transform(self, s: Inexact[Array, " points"], floored: bool = False) -> Array:
+        """``log E[exp(-s S)]``; with ``floored``, for real ``s``, a bound that errors cannot break."""
         shared = self.severity.weights(s)
 
         def each(frequency: Frequency, severity: Any) -> Array:
             logs = frequency.log_pgf(severity.deficit(s, shared))
             if not floored:
                 return logs
-            return jnp.logaddexp(logs.real, jnp.log(frequency.floor + frequency.misfit()))
+            return jnp.logaddexp(logs, jnp.log(frequency.floor + frequency.misfit()))
 
         return self.over(each, len(s))
 
     def log_none(self) -> Array:
         """The log of the chance that nothing is paid."""
-        return self.over(lambda count, claim: count.log_pgf(claim.paid[None] + 0j), 1)[0].real
+        return self.over(lambda count, claim: count.log_pgf(claim.paid[None]), 1)[0]
 
     def extent(self) -> tuple[Array, Array, Array]:
         """An origin below which the total has no mass, the damping that this holds under, and
         the distance from there to about the middle of its positive values."""
         fixed = lax.stop_gradient(self)
         s = 2.0 ** jnp.arange(-44, 8) / fixed.severity.scale()
-        logs = fixed.log_transform(s + 0j, floored=True)
+        logs = fixed.log_transform(s, floored=True)
         bounds = (_DEPTH - logs) / s
         origin = jnp.maximum(bounds.max(), 0)
         damping = jnp.where(origin > 0, s[bounds.argmax()], jnp.inf)

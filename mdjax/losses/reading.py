@@ -36,8 +36,9 @@ def quantile_and_error(tables: Any, q: Array) -> tuple[Array, Array]:
     # A level that is a value of the CDF, up to rounding, belongs to that step.
     wanted = (1 - q) * (1 + 1e-11)
     fixed = lax.stop_gradient(tables)
-    inside = (fixed.survival(0 * fixed.end) > wanted) & (q < 1)
-    top = jnp.where(fixed.survival(fixed.end) > wanted, jnp.inf, fixed.end)
+    first, last = fixed.survival(jnp.arange(2) * fixed.end)
+    inside = (first > wanted) & (q < 1)
+    top = jnp.where(last > wanted, jnp.inf, fixed.end)
     root = first_true(lambda x: fixed.survival(x) <= lax.stop_gradient(wanted), 0 * q, top)
     safe = jnp.where(inside & (root < jnp.inf), root, fixed.end / 2)
     place, mass = tables.atom_at(safe)
@@ -53,10 +54,10 @@ def quantile_and_error(tables: Any, q: Array) -> tuple[Array, Array]:
 
     value = jnp.where(spike, place, lax.custom_root(excess, safe, lambda _, x: x, solve))
     value = jnp.where(
-        ((q == 1) & (fixed.survival(0 * fixed.end) > 0)) | (inside & (root == jnp.inf)),
+        ((q == 1) & (first > 0)) | (inside & (root == jnp.inf)),
         jnp.inf,
         jnp.where(inside, value, 0),
     )
     error = jnp.where(inside, fixed.error(safe) / jnp.minimum(q, 1 - q), 0)
-    valid = (q >= 0) & (q <= 1) & ~jnp.isnan(fixed.survival(fixed.end))
+    valid = (q >= 0) & (q <= 1) & ~jnp.isnan(last)
     return jnp.where(valid, value, jnp.nan), lax.stop_gradient(error)

@@ -1,10 +1,11 @@
-"""What one claim pays, as ``1 - E[exp(-s Z)]`` at complex ``s``."""
+"""What one claim pays, as ``1 - E[exp(-s Z)]`` at real or complex ``s``."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float, Inexact
 
 from mdjax._arrays import dot, einsum
 from mdjax.losses import panels
@@ -58,21 +59,21 @@ class Severity(NamedTuple):
         densities = jnp.where(limit < high.max(), -2 * more.coefficients[1:, 1] / step, 0)
         return cls(whole, last, limit, paid, capped, lax.stop_gradient(densities))
 
-    def weights(self, s: Complex[Array, " points"]) -> Complex[Array, "order*panels points"]:
+    def weights(self, s: Inexact[Array, " points"]) -> Inexact[Array, "order*panels points"]:
         """What all policies share of `deficit`."""
         found = panels.kernels(self.whole.low, self.whole.high, s, ORDER)
         return found.reshape(-1, len(s)) * s
 
-    def deficit(self, s: Complex[Array, " points"], weights: Array) -> Complex[Array, "points n"]:
+    def deficit(self, s: Inexact[Array, " points"], weights: Array) -> Inexact[Array, "points n"]:
         flat = self.whole.coefficients.T.reshape(len(self.paid), -1)
-        found = lax.complex(dot(flat, weights.real), dot(flat, weights.imag)).T
+        found = _by_parts(lambda x: dot(flat, x), weights).T
         if self.last is None:
             return found
         low, high, coefficients = (x[0] for x in self.last)
         if len(low) > 1:
             return found + s[:, None] * panels.laplace(self.last, s[:, None] + 0 * found)
         own = s * panels.kernels(low, high, s, ORDER)
-        return found + lax.complex(dot(own.real.T, coefficients), dot(own.imag.T, coefficients))
+        return found + _by_parts(lambda x: dot(x.T, coefficients), own)
 
     def reach(self) -> Array:
         """An edge past the bulk. Panels far out in a heavy tail are too rough for its moments."""
@@ -101,3 +102,8 @@ class Severity(NamedTuple):
         """About how far each claim moves a probability of a sum that is spread over ``width``."""
         parts = [self.whole] if self.last is None else [self.whole, self.last]
         return sum(jnp.max(x.misfit() * jnp.minimum((x.high - x.low) / width, 1), 0) for x in parts)  # type: ignore[return-value]
+
+
+def _by_parts(linear: Callable[[Array], Array], x: Array) -> Array:
+    """A real linear map, in real arithmetic."""
+    return linear(x) if jnp.isrealobj(x) else lax.complex(linear(x.real), linear(x.imag))

@@ -108,6 +108,7 @@ class Tables(NamedTuple):
         period: That of the first range.
         values: The survival function, its integral, and an estimate of the first one's error.
         misfit: The error that the severities and the counts bring, relative to the survival.
+        power: The index of the tail beyond the end.
     """
 
     origin: Array
@@ -115,6 +116,7 @@ class Tables(NamedTuple):
     spikes: Spikes
     values: Float[Array, "3 ranges points"]
     misfit: Array
+    power: Array | float = 0.0
 
     @property
     def end(self) -> Array:
@@ -155,8 +157,9 @@ class Tables(NamedTuple):
 
     def _powers(self) -> Array:
         """The tail index over the last three octaves."""
-        ends = self.origin + (self.end - self.origin) / 2.0 ** jnp.arange(3)
-        logs = jnp.log(jnp.maximum(self._read(0, ends), 1e-300))
+        last = self.values.shape[2] - 3
+        ends = self.values[0, -1, last], self.values[0, -1, last // 2], self.values[0, -2, last]
+        logs = jnp.log(jnp.maximum(jnp.stack(ends), 1e-300))
         return jnp.maximum(jnp.diff(logs) / np.log(2), 0)
 
     def _unsure(self) -> Array:
@@ -165,8 +168,7 @@ class Tables(NamedTuple):
 
     def _beyond(self, x: Array) -> tuple[Array, Array]:
         """The tail goes on as a power: its ratio to the survival at the end, and its integral."""
-        width, real = self.end - self.origin, self._read(0, self.end) > 10 * self._read(2, self.end)
-        index = jnp.where(real, self._powers()[0], 50)
+        width, index = self.end - self.origin, self.power
         logs = jnp.log(jnp.clip((x - self.origin) / width, 1, 1e150))
         rise = jnp.where(jnp.abs(index - 1) < 1e-9, 1e-9, 1 - index)
         return jnp.exp(-index * logs), width * jnp.expm1(rise * logs) / rise
@@ -180,7 +182,8 @@ class Tables(NamedTuple):
         place = place / _RATIO**level * (points - 3)
         cell = jnp.clip(jnp.floor(lax.stop_gradient(place)), 1, points - 3)
         f, index = place - cell, (level * points + cell).astype(jnp.int32)
-        a, b, c, d = (self.values[table].ravel()[index + k] for k in range(-1, 3))
+        near = self.values[table].ravel().at[index[..., None] + np.arange(-1, 3, dtype=np.int32)]
+        a, b, c, d = jnp.moveaxis(near.get(mode="clip", wrap_negative_indices=False), -1, 0)
         if table == 2:
             return jnp.maximum(b, c)
         return (
@@ -241,7 +244,9 @@ def tabulated(portfolio: Portfolio, plan: Plan) -> Tables:
         return jnp.stack([survival, integral, error])
 
     values = lax.map(jax.checkpoint(invert), jnp.arange(plan.ranges, dtype=origin.dtype))
-    return Tables(origin, period, spikes, values.swapaxes(0, 1), _misfit(portfolio, bulk))
+    tables = Tables(origin, period, spikes, values.swapaxes(0, 1), _misfit(portfolio, bulk))
+    last, noise = values[-1, 0, -3], values[-1, 2, -3:-1].max()
+    return tables._replace(power=jnp.where(last > 10 * noise, tables._powers()[0], 50))
 
 
 def agree(first: Tables, second: Tables) -> bool:
@@ -258,7 +263,7 @@ def _misfit(portfolio: Portfolio, bulk: Array) -> Array:
 
     def each(frequency: Frequency, severity: Severity) -> Array:
         tiny = 1e-9
-        claims = -frequency.log_pgf(jnp.full((1, len(severity.paid)), tiny + 0j))[0].real / tiny
+        claims = -frequency.log_pgf(jnp.full((1, len(severity.paid)), tiny))[0] / tiny
         own = frequency.misfit() * jnp.minimum(severity.scale() * (1 + jnp.sqrt(claims)) / bulk, 1)
         return claims * severity.misfit(bulk) + own
 

@@ -27,10 +27,11 @@ from mdjax._precision import make_precise, precise
 from mdjax.functional import summaries
 from mdjax.functional.checks import check_batch
 from mdjax.functional.law import Law
+from mdjax.linalg.kernel import few_rows
 from mdjax.losses import reading
 from mdjax.losses.lattice import Whole, on_lattice
 from mdjax.losses.portfolio import Portfolio
-from mdjax.losses.severity import Severity
+from mdjax.losses.severity import ORDER, Severity
 from mdjax.losses.tables import LEAST_SIZE, Plan, agree, plan_for, tabulated
 from mdjax.models.base.univariate import Univariate, check_levels
 from mdjax.parameters.structures import as_key, check_count
@@ -285,7 +286,9 @@ def _with_tables(losses: Aggregate) -> Aggregate:
     """From a grid of policies if it can stand for them, and otherwise from each."""
     plan = _plan(losses)
     if (grid := stand_ins(losses._arguments)) is not None:
-        portfolio = losses._portfolio(*grid[:2])
+        # So few are read almost as quickly without the kernel's table, which is slow to compile.
+        with few_rows(ORDER * len(grid[1])):
+            portfolio = losses._portfolio(*grid[:2])
         tables, rougher = (_tables_of(portfolio._replace(weights=x), plan) for x in grid[1:])
         if not is_traced(tables) and agree(*jax.device_get((tables, rougher))):
             return replace(losses, _tables=tables)
