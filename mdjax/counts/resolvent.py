@@ -35,7 +35,7 @@ _CEILING = 1e60
 
 def pays(phases: int, rows: int) -> bool:
     """Whether it is quicker than an integral, for so many rows that could share their nodes."""
-    return phases <= 3 or (phases <= 8 and rows * phases**3 <= 1 << 15)
+    return phases <= 4 or (phases <= 8 and rows * phases**4 <= 1 << 18)
 
 
 def log_chances(

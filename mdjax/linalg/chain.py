@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -119,13 +120,13 @@ def _occupation_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array])
 
 def _eliminate(S: Array, exits: Array) -> Array:
     p = S.shape[0]
-    columns = jnp.arange(2 * p + 1)
+    columns = np.arange(2 * p + 1)
 
     def remove(k: Array, table: Array) -> Array:
         row = jnp.where(columns == k, 0, table[k])
         row = row / row[: p + 1].sum()
         rest = jnp.where(columns == k, 0, table) + table[:, k, None] * row
-        return rest.at[k].set(row)
+        return jnp.where(columns[:p, None] == k, row, rest)
 
     identity = jnp.eye(p, dtype=S.dtype)
     return lax.fori_loop(0, p, remove, join(S, exits[:, None], identity))[:, p + 1 :]
