@@ -15,6 +15,7 @@ from functools import reduce
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -131,26 +132,22 @@ def _power(
         new = product(scaled, second), 2 * (bits + shift), lost + more
         return left - 1, *(jnp.where(left <= digits, *x) for x in zip(new, state[1:], strict=True))
 
-    start = largest(digits).astype(P.dtype), P, jnp.zeros_like(exits[0]), leaving
-    return lax.while_loop(lambda state: state[0] > 0, double, start)[1:3]
+    start: tuple[Array, ...] = largest(digits).astype(P.dtype), P, jnp.zeros_like(exits[0]), leaving
+    _, matrix, bits, _ = lax.while_loop(lambda state: state[0] > 0, double, start)
+    return matrix, bits
 
 
 @jax.custom_jvp
 def _inverse(A: Float[Array, "p p n"], exits: Float[Array, "p n"]) -> Float[Array, "p p n"]:
     """``(I - A)^-1``. As in `occupation`, each pivot is the sum of what leaves the phase."""
     p = len(A)
-    columns = jnp.arange(p + 1)[:, None]
-
-    def remove(k: Array, table: Array) -> Array:
-        pivot = sum(jnp.where(j > k, table[k, j], 0) for j in range(p + 1))
+    columns, table = np.arange(p + 1)[:, None], jnp.concatenate([A, 1 + exits[:, None]], 1)
+    for k in range(p):
+        pivot = sum(table[k, k + 1 :])
         row = lax.optimization_barrier(jnp.where(columns == k, 1, table[k]) / pivot)
         rest = jnp.where(columns == k, 0, table) + table[:, k, None] * row
-        return jnp.where(columns[:p, None] == k, row, rest)
-
-    table = jnp.concatenate([A, 1 + exits[:, None]], 1)
-    return reduce(lambda table, k: lax.optimization_barrier(remove(k, table)), range(p), table)[
-        :, :p
-    ]
+        table = lax.optimization_barrier(jnp.where(columns[:p, None] == k, row, rest))
+    return table[:, :p]
 
 
 @_inverse.defjvp

@@ -64,7 +64,7 @@ def _nodes(order: int) -> np.ndarray:
 def cut(
     survival: Survival, fixed: Survival, limit: Array, count: int, order: int, shared: bool
 ) -> Panels:
-    """Polynomials on panels over ``(0, limit)`` as far as it has mass, from halving the worst in turn.
+    """Panels over ``(0, limit)`` as far as it has mass, from halving the worst in turn.
 
     No scale need be known: the function is monotone and is read at both ends of a panel, so no
     drop can hide. ``fixed`` is ``survival`` without its derivative, and gives all the values.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
@@ -24,7 +25,7 @@ class Portfolio(NamedTuple):
 
     frequency: Frequency
     severity: Any
-    weights: Float[Array, " n"]
+    weights: Float[Array | np.ndarray, " n"]
 
     def over(self, function: Callable[[Frequency, Any], Array], points: int) -> Array:
         """The weighted sum of ``function``, which has the policies on its last axis."""
@@ -47,7 +48,7 @@ class Portfolio(NamedTuple):
         return lax.map(jax.checkpoint(chunk), jnp.arange(0, n, size)).sum(0)
 
     def log_transform(self, s: Inexact[Array, " points"], floored: bool = False) -> Array:
-        """``log E[exp(-s S)]``; with ``floored``, for real ``s``, a bound that errors cannot break."""
+        """``log E[exp(-s S)]``; with ``floored`` and a real ``s``, a bound that survives errors."""
         shared = self.severity.weights(s)
 
         def each(frequency: Frequency, severity: Any) -> Array:

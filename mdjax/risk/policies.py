@@ -31,7 +31,7 @@ class Policies(NamedTuple):
 
 
 def padded(policies: Policies) -> tuple[Policies, np.ndarray]:
-    """The policies and their weights, filled up with some of none to one of eight sizes an octave."""
+    """The policies and their weights, with weightless copies up to one of 8 sizes an octave."""
     n = int(np.prod(policies.shape))
     if not _by_row(policies):
         return policies, np.ones(n)
@@ -42,7 +42,7 @@ def padded(policies: Policies) -> tuple[Policies, np.ndarray]:
 
 
 def stand_ins(policies: Policies) -> tuple[Policies, np.ndarray, np.ndarray] | None:
-    """For many that differ in only a few numbers: a grid over those, and the weights of its `Rule`."""
+    """For many that differ in a few numbers: a grid over those, and both weights of its `Rule`."""
     n, count = int(np.prod(policies.shape)), policies.count
     if n < _MANY or not _by_row(policies) or policies.severity._support.discrete:
         return None
@@ -68,7 +68,7 @@ def _has(x: Any, n: int) -> bool:
 
 
 def _by_row(policies: Policies) -> bool:
-    """Whether they are many along one axis, and each array with that length is known to be theirs."""
+    """Whether they are many along one axis, and any array of that length has a row for each."""
     if is_traced(policies) or len(policies.shape) != 1 or (n := policies.shape[0]) <= 16:
         return False
     if any(n in np.shape(x)[1:] for x in jax.tree.leaves(policies)):

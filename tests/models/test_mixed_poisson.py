@@ -17,6 +17,12 @@ COUNTS = np.array([0, 1, 2, 5, 30, 1000, 300_000, 10**9])
 SCALES = np.array([1e-4, 1, 300, 1e5])
 
 
+# The same law, whose counts have a closed form without a transform and are integrals with one.
+both_ways = pytest.mark.parametrize(
+    "form", [lambda ph: ph, lambda ph: md.IPH(ph, T.Weibull(1.0))], ids=["closed", "integral"]
+)
+
+
 def geometric(mean, atom=0.0):
     return md.MixedPoisson(md.PH([1 - atom], [[-1 / mean]]))
 
@@ -44,9 +50,10 @@ def test_gamma_mixing_is_negative_binomial(shape):
     np.testing.assert_allclose(found, exactly(log_mass), atol=1e-8, rtol=1e-8)
 
 
-def test_stiff_phase_type_mixing_has_its_closed_form():
+@both_ways
+def test_stiff_phase_type_mixing_has_its_closed_form(form):
     S = np.array([[-1e4, 9999, 0], [9999, -1e4, 0.5], [0.005, 0, -0.01]])
-    found = on_grid(md.PH([1.0, 0, 0], S))
+    found = on_grid(form(md.PH([1.0, 0, 0], S)))
 
     def log_mass(n, m):
         rates = mpmath.matrix(S.tolist()) / m
@@ -138,8 +145,10 @@ def test_heavy_tails_with_a_law_for_each_row():
     np.testing.assert_allclose(found[2], expected, atol=1e-7, rtol=0)
 
 
-def test_methods_of_a_zero_inflated_geometric_law():
-    model, y = geometric(4.0, atom=0.25), np.array([-1, 0, 1, 2.5, 7, 4000, np.inf])
+@both_ways
+def test_methods_of_a_zero_inflated_geometric_law(form):
+    model = md.MixedPoisson(form(md.PH([0.75], [[-0.25]])))
+    y = np.array([-1, 0, 1, 2.5, 7, 4000, np.inf])
     law, support = stats.geom(0.2, loc=-1), np.arange(400)
     mass = 0.75 * law.pmf(support) + 0.25 * (support == 0)
     above = np.where(y < 0, 0, np.log(0.75) + (np.floor(y) + 1) * np.log(0.8))
@@ -167,12 +176,13 @@ def test_draws_have_poisson_noise(mean):
     assert draws.var() == pytest.approx(mean, rel=0.05)
 
 
-def test_censoring_and_truncation_with_two_derivatives():
+@both_ways
+def test_censoring_and_truncation_with_two_derivatives(form):
     y, upper = np.array([1, 4, 0, 2, 5, 3.0]), np.array([1, 4, 2, 9, np.inf, 3.0])
     entry, weights = np.array([0, 2, 0, -np.inf, 0, -np.inf]), np.arange(1, 7.0)
 
     def found(log_mean):
-        model = md.MixedPoisson(md.PH([1.0], -jnp.exp(-log_mean).reshape(1, 1)))
+        model = md.MixedPoisson(form(md.PH([1.0], -jnp.exp(-log_mean).reshape(1, 1))))
         return md.log_likelihood(model, y, upper=upper, entry=entry, weights=weights)
 
     def expected(log_mean):
@@ -184,13 +194,14 @@ def test_censoring_and_truncation_with_two_derivatives():
     np.testing.assert_allclose(*both, rtol=1e-7)
 
 
-def test_gradient_on_shared_nodes_in_start_scale_and_rates():
+@both_ways
+def test_gradient_in_start_scale_and_rates(form):
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(40, 1)), rng.poisson(6, 40) * (rng.random(40) < 0.7)
 
     def found(rates, gate, slope):
         ph = replace(md.PH([0.5, 0.5], -jnp.diag(rates)), expm="diagonal")
-        model = md.MixedPoisson(md.ScaleRegression(md.MixtureOfExperts(ph, gate), slope))
+        model = md.MixedPoisson(md.ScaleRegression(md.MixtureOfExperts(form(ph), gate), slope))
         return md.log_likelihood(model, y, covariates=x)
 
     def expected(rates, gate, slope):

@@ -4,6 +4,7 @@ import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
+from support import compilations
 
 import mdjax as md
 
@@ -46,6 +47,10 @@ COUNTS = {
     "sure": (stats.binom(1, 1.0), stats.binom(1, 1.0)),
     "NumPyro's": (dist.NegativeBinomial2(6.0, 3.0), stats.nbinom(3, 1 / 3)),
     "mixed Poisson": (md.MixedPoisson(ERLANG), stats.nbinom(3, 1 / 3)),
+    "mixed over a transform": (
+        md.MixedPoisson(md.IPH(ERLANG, md.transforms.Weibull(1.0))),
+        stats.nbinom(3, 1 / 3),
+    ),
     "DPH": (md.DPH([1.0, 0.0], [[0.7, 0.3], [0.0, 0.7]]), stats.nbinom(2, 0.3, loc=2)),
 }
 
@@ -130,6 +135,59 @@ def test_a_large_portfolio_in_float32():
         claims = md.PH([1.0, 0.0], [[-1.0, 1.0], [0.0, -1.0]])
         found = md.aggregate(stats.nbinom(shapes, 0.5), claims).total().quantile([0.01, 0.995])
     assert_allclose(gamma_sum(stats.nbinom(shapes.sum(), 0.5), found), [0.99, 0.005], 1e-4)
+
+
+def book(n, kind="geometric", spread=1, seed=0):
+    """Policies with exponential claims, and the CDF of their total by Gil-Pelaez's formula."""
+    rng = np.random.default_rng(seed)
+    means, scales = np.exp(rng.normal(-1.5, 0.5, n)), np.exp(-spread * rng.random(n))
+    deductibles = rng.choice([0.0, 0.1], n) * (kind == "negative binomial")
+    scaled = md.ScaleRegression(md.PH([1.0], [[-1.0]]), [1.0])
+    count, shape = md.MixedPoisson(scaled).given(np.log(means)[:, None]), 1
+    if kind == "negative binomial":
+        count, shape = stats.nbinom(2, 2 / (2 + means)), 2
+    total = md.aggregate(
+        count, scaled.given(np.log(scales)[:, None]), deductible=deductibles
+    ).total()
+    paid, step = means * np.exp(-deductibles / scales), 0.004
+
+    def cdf(x):
+        t = step * (np.arange(3000)[:, None] + 0.5)
+        logs = -shape * np.log1p(paid / shape * (1 - 1 / (1 - 1j * t * scales))).sum(1)
+        return 0.5 - step / np.pi * (np.exp(logs[:, None] - 1j * t * x).imag / t).sum(0)
+
+    return total, cdf
+
+
+@pytest.mark.parametrize("kind", ["geometric", "negative binomial"])
+def test_many_policies_that_differ_in_a_few_numbers(kind):
+    total, cdf = book(2000, kind)
+    levels = np.array([0.001, 0.5, 0.995])
+    assert np.abs(cdf(np.asarray(total.quantile(levels))) - levels).max() < total.error < 1e-7
+
+
+def test_policies_too_far_apart_to_be_interpolated():
+    total, cdf = book(2000, spread=20)
+    x = np.array([10.0, 25.0, 45.0])
+    assert_allclose(total.cdf(x), cdf(x), atol=1e-8)
+
+
+@pytest.mark.parametrize("sizes", [(2000, 5000), (1000, 970)])
+def test_portfolios_of_other_sizes_share_their_programs(sizes):
+    book(sizes[0])[0].quantile(0.995)
+    with compilations() as events:
+        total, cdf = book(sizes[1], seed=1)
+        quantile = float(total.quantile(0.995))
+    assert not {"_paid", "_tables_of"} & {x["fun_name"][4:-1] for x in events}
+    assert cdf(quantile) == pytest.approx(0.995, abs=1e-8)
+
+
+def test_as_many_changes_as_policies_are_not_taken_for_theirs():
+    steady = md.ProportionalIntensities(GAMMA, [1.0])
+    claims = steady.given(np.zeros((18, 1)), changes=np.arange(1.0, 18))
+    x = np.array([20.0, 40.0])
+    found = md.aggregate(stats.poisson(np.ones(17)), claims).total().survival(x)
+    assert_allclose(found, gamma_sum(stats.poisson(17), x), atol=1e-8)
 
 
 def test_claims_of_whole_numbers():
