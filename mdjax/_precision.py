@@ -148,15 +148,19 @@ def _model_arrays(tree: PyTree) -> list[Array]:
 
 def _unreached(function: Callable[..., list[Array]], xs: list[Array]) -> list[np.ndarray | None]:
     """In float64, those results that depend on no argument. A ``vmap`` shows which they are."""
-    known: list[np.ndarray | None] = []
+    seen: list[Any] = []
     note = custom_vmap(lambda flag, results: flag)
 
     @note.def_vmap
     def record(size: int, mapped: list, flag: Array, results: list[Array]) -> tuple[Array, bool]:
-        known.extend(None if m else np.asarray(x) for m, x in zip(mapped[1], results, strict=True))
+        seen[:] = [None if m else x for m, x in zip(mapped[1], results, strict=True)]
         return flag, True
 
+    probe = jax.vmap(lambda flag, xs: note(flag, function(*xs)))
     with jax.enable_x64(True), _untraced():
-        probes = [jnp.zeros((1, *x.shape), x.dtype) for x in xs]
-        jax.vmap(lambda flag, xs: note(flag, function(*xs)))(jnp.zeros(1), probes)
-    return known
+        probes = np.zeros(1), [np.zeros((1, *x.shape), x.dtype) for x in xs]
+        # Tracing shows whether there are any, and compiles nothing.
+        jax.eval_shape(probe, *probes)
+        if any(x is not None for x in seen):
+            probe(*probes)
+    return jax.device_get(seen)

@@ -54,7 +54,7 @@ def differentiated(passes: tuple[Callable, Callable], function: Any, call: tuple
     if not outputs:
         return rest
     found = with_pullback(forward, pullback, outputs, list(filter(is_tracer, leaves)))
-    return eqx.combine(structure.unflatten(found), rest)
+    return eqx.combine(jax.tree.unflatten(structure, found), rest)
 
 
 def forward_pass(function: Any, call: tuple, moving: tuple[bool, ...]) -> tuple:
@@ -85,7 +85,7 @@ def _linearised(function: Any, call: tuple, moving: tuple[bool, ...]) -> tuple:
     def floats(xs: list[Any]) -> Any:
         given = iter(xs)
         moved = [next(given) if flag else x for x, flag in zip(leaves, moving, strict=True)]
-        args, keywords = structure.unflatten(moved)
+        args, keywords = jax.tree.unflatten(structure, moved)
         found, other = eqx.partition(function(*args, **keywords), eqx.is_inexact_array)
         arrays, static = eqx.partition(other, eqx.is_array)
         rest.append(static)

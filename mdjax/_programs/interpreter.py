@@ -114,7 +114,7 @@ def _while(counts: tuple[int, int], test: Script, body: Script, *xs: Array) -> S
     return carry
 
 
-def _scan(counts: tuple[int, int], order: range, body: Script, *xs: Array) -> Sequence[Array]:
+def _scan(counts: tuple[int, ...], order: range, body: Script, *xs: Array) -> Sequence[Array]:
     shared, carry, rows = xs[: counts[0]], list(xs[counts[0] : sum(counts)]), xs[sum(counts) :]
     notes = []
     for i in order:
@@ -284,8 +284,8 @@ def _control(name: str, settings: dict[str, Any]) -> tuple[Callable[..., Any], f
         return partial(_cond, parts), min(x.usual for x in parts), sum(x.size for x in parts)
     if name == "while":
         test, body = translate(settings["cond_jaxpr"]), translate(settings["body_jaxpr"])
-        counts = settings["cond_nconsts"], settings["body_nconsts"]
-        return partial(_while, counts, test, body), 4 * body.usual, test.size + body.size
+        shared = settings["cond_nconsts"], settings["body_nconsts"]
+        return partial(_while, shared, test, body), 4 * body.usual, test.size + body.size
     length, counts = settings["length"], _counts(settings)
     body, order = translate(settings["jaxpr"]), range(length)[:: -1 if settings["reverse"] else 1]
     return partial(_scan, counts, order, body), length * body.usual, body.size

@@ -156,10 +156,10 @@ class Program:
         except (Unsuited, IndexError, TypeError, ValueError):
             return None, 0
         found = list(map(np.array, found))
-        # The compiler has the last word on a NaN, and on anything that is not as it was traced.
-        for x, kind in zip(found, self.result().kinds, strict=True):
-            if (x.shape, x.dtype) != kind[:2] or np.isnan(x).any():
-                return None, 0
+        forms = [(x.shape, x.dtype) for x in found] == [x[:2] for x in self.result().kinds]
+        # The compiler has the last word on a NaN that was not in the arguments.
+        if not forms or (_has_nan(found) and not _has_nan(xs)):
+            return None, 0
         return found, left
 
     def _trace(self) -> Form:
@@ -206,6 +206,10 @@ class Program:
             with suppress(Exception):
                 return load(content)
         return None
+
+
+def _has_nan(xs: list[np.ndarray]) -> bool:
+    return any(np.isnan(x).any() for x in xs)
 
 
 def _as_kind(x: Any) -> Any:

@@ -204,7 +204,7 @@ def checked_penalty(penalty: Penalty | None, space: Space) -> Penalty | None:
     return as_program(penalty, use, space)
 
 
-def penalised(problem: Problem, x: Point) -> dict[str, np.ndarray]:
+def penalised(problem: Problem, x: Any) -> dict[str, np.ndarray]:
     """The entries that a user's penalty depends on, at ``x`` or near it. A prior has all slopes."""
     parameters, prior = problem.space.parameters.items(), isinstance(problem.penalty, Prior)
     if problem.penalty is None or prior:

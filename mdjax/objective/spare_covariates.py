@@ -33,7 +33,7 @@ def widened(problem: Problem) -> Widened:
     if not 0 < count <= _WIDTHS[-1] or len(data.y) > CHUNK or accelerated():
         return Widened(problem, None)
     # A user's own penalty or gate must see the covariates as they were given.
-    layers = space.template._layers()
+    layers: list[Any] = space.template._layers()
     if problem.mesh is not None or callable(penalty) or not all(map(_takes_spares, layers)):
         return Widened(problem, None)
     extra = next(width for width in _WIDTHS if width >= count) - count
@@ -44,7 +44,7 @@ def widened(problem: Problem) -> Widened:
         x = np.asarray(x)
         return np.concatenate([x, np.full((*x.shape[:-1], extra), value, x.dtype)], -1)
 
-    def with_identity(matrix: Any) -> np.ndarray:
+    def with_identity(matrix: Any) -> Any:
         result = np.eye(len(matrix) + extra, dtype=matrix.dtype)
         result[: len(matrix), : len(matrix)] = matrix
         return result

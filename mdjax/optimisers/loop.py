@@ -107,7 +107,7 @@ def run_to(
 
 
 @steady
-def _start(algorithm: Algorithm, problem: Problem, x: Point) -> State:
+def _start(algorithm: Algorithm, problem: Problem, x: Any) -> State:
     state = algorithm.start(problem, x)
     if problem.mesh is None:
         return state
@@ -199,7 +199,7 @@ class Run:
         point[own] = x
         return point
 
-    def own(self, vector: Any) -> np.ndarray:
+    def own(self, vector: Any) -> Any:
         """A vector of the state, without the coordinates of any spare covariates."""
         vector = np.asarray(vector)
         return vector if vector.shape == self.x.shape else vector[self._placed.own]

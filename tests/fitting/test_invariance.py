@@ -106,7 +106,8 @@ def test_regressions_anywhere(name):
         unit, units = 10.0 ** rng.uniform(-9 * draw, 9 * draw), 10.0 ** rng.uniform(-draw, draw, 2)
         x = (X + rng.normal(0, 2000 * draw, 2)) * units
         result = md.fit(MODELS[name](), Y * unit, covariates=x, **options)
-        table = result.coefficients().iloc[:, :2].filter(like="x", axis=0).dropna().to_numpy()
+        table = result.coefficients().iloc[:, :2].filter(like="x", axis=0).dropna()
+        table = table.to_numpy(copy=True)
         table *= np.resize(units, len(table))[:, None]
         chances = result.predict(x[:3]).survival(unit * Y[:3])
         found.append([result.log_likelihood + len(Y) * np.log(unit), *table.ravel(), *chances])

@@ -70,7 +70,7 @@ def curvature(parts: list[tuple[int, Problem]], x: np.ndarray) -> Curvature | No
             progress.update(k + 1, float(found.value))
     if not np.isfinite(hessian).all():
         return None
-    return Curvature(index, found.gradient[index], -(hessian + hessian.T) / 2)
+    return Curvature(index, np.asarray(found.gradient)[index], -(hessian + hessian.T) / 2)
 
 
 def _interior(problem: Problem, x: np.ndarray, found: Evaluation) -> np.ndarray:

@@ -32,7 +32,7 @@ def with_spare_rows(function: Callable[..., Any], model: Any, *values: Any) -> A
     if not square and n != _room(n) and all(x.shape[-1:] in ((), (1,), (n,)) for x in values):
         marks = tuple(eqx.is_array(x) and x.shape[:1] == (n,) for x in leaves)
         filled = [_filled(x, 0) if mark else x for x, mark in zip(leaves, marks, strict=True)]
-        if shapes_of(_holds_rows, larger := structure.unflatten(filled), marks):
+        if shapes_of(_holds_rows, larger := jax.tree.unflatten(structure, filled), marks):
             values = tuple(_filled(x, -1) if x.shape[-1:] == (n,) else x for x in values)
             return _cut(function(larger, *values), lambda x: x[..., :n])
     shape = values[0].shape if len(values) == 1 else ()
