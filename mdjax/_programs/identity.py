@@ -16,7 +16,7 @@ import sys
 import types
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -43,8 +43,8 @@ _TRUSTED = frozenset(
 # JAX's settings with one of these in their name change no program.
 _IRRELEVANT = ("cache", "log_", "logging", "pprint", "traceback")
 
-# Each namespace of the library, with its functions, classes and constants as they were imported.
-_imported: dict[str, list[tuple[Any, list[str], list[Any]]]] = {}
+# What each module of the library, and each of its classes, held when it was imported.
+_imported: dict[str, list["_Contents"]] = {}
 
 
 def _source() -> bytes | None:
@@ -68,25 +68,38 @@ def note_library() -> None:
     for name, module in list(sys.modules.items()):
         if name.partition(".")[0] == "mdjax" and name not in _imported:
             classes = [x for x in vars(module).values() if isinstance(x, type) and _is_ours(x)]
-            _imported[name] = [_contents(vars(owner)) for owner in (module, *classes)]
+            _imported[name] = [_Contents.of(vars(owner)) for owner in (module, *classes)]
 
 
-def _contents(namespace: Any) -> tuple[Any, list[str], list[Any]]:
-    names = [
-        name
-        for name, x in namespace.items()
-        if callable(x) or isinstance(x, property | classmethod) or name.isupper()
-    ]
-    return namespace, names, [namespace[name] for name in names]
+class _Contents(NamedTuple):
+    """The functions, classes and constants of a module or a class."""
+
+    namespace: Any
+    size: int
+    names: list[str]
+    values: list[Any]
+
+    @classmethod
+    def of(cls, namespace: Any) -> "_Contents":
+        names = [
+            name
+            for name, x in list(namespace.items())
+            if callable(x) or isinstance(x, property | classmethod) or name.isupper()
+        ]
+        return cls(namespace, len(namespace), names, [namespace[name] for name in names])
+
+    def hold(self) -> bool:
+        # Python adds some entries of its own, but a new method would hide an inherited one.
+        if len(self.namespace) != self.size and set(self.of(self.namespace).names) != set(
+            self.names
+        ):
+            return False
+        return all(map(operator.is_, map(self.namespace.get, self.names), self.values))
 
 
 def _unchanged() -> bool:
     """Whether the library is still what its files say, with nothing replaced or reloaded."""
-    return bool(_imported) and all(
-        all(map(operator.is_, map(namespace.get, names), values))
-        for parts in list(_imported.values())
-        for namespace, names, values in parts
-    )
+    return bool(_imported) and all(x.hold() for parts in list(_imported.values()) for x in parts)
 
 
 def _is_ours(x: Any) -> bool:

@@ -92,10 +92,11 @@ def _write_table(frame: Any) -> dict[str, Any] | None:
 def _read_table(node: Node) -> Any:
     import pandas as pd
 
-    columns = {
-        name: [cell.of(str) for cell in x.entries()] if type(x.value) is list else x.array()
-        for name, x in node.fields().items()
-    }
+    def words(column: Node) -> Any:
+        return pd.Series([cell.of(str) for cell in column.entries()], dtype=object)
+
+    fields = node.fields().items()
+    columns = {name: words(x) if type(x.value) is list else x.array() for name, x in fields}
     try:
         return pd.DataFrame(columns)
     except ValueError as error:

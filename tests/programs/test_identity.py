@@ -92,6 +92,12 @@ def test_a_library_that_is_patched_neither_reads_nor_writes(own_folder, monkeypa
     np.testing.assert_allclose([right, *law().log_survival(np.array([3.0, 1]))], [-9, -9, -1])
 
 
+def test_so_does_a_class_that_is_given_a_method(monkeypatch):
+    assert identity.name_of(md.PH, {})
+    monkeypatch.setattr(md.PH, "_law", lambda self: None)
+    assert identity.name_of(md.PH, {}) is None
+
+
 OWN = """
 import jax.numpy as jnp, mdjax as md
 def link(score):
