@@ -95,7 +95,6 @@ __all__ = [
 
 _made_public(globals())
 _pickles.open_old_paths()
-_note_library()
 
 
 if not _TYPE_CHECKING:
@@ -105,3 +104,6 @@ if not _TYPE_CHECKING:
         if name == "numpyro":
             return _import_module("mdjax.numpyro")
         raise AttributeError(f"module 'mdjax' has no attribute {name!r}")
+
+
+_note_library()

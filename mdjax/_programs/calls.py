@@ -18,7 +18,7 @@ from mdjax._memory_maps import make_room
 from mdjax._platform import own_settings
 from mdjax._programs.gradients import concrete, differentiated, forward_pass, reverse_pass
 from mdjax._programs.identity import name_of, place_of
-from mdjax._programs.program import Form, Kind, Program
+from mdjax._programs.program import Call, Form, Kind, Program
 from mdjax._sealed import is_tracer, on_any_mesh
 
 # With any of these settings on, a user wants to watch JAX at work.
@@ -64,7 +64,7 @@ class Calls:
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
             if _traces() or not (found := self._find((args, {}))):
                 return eqx.filter_eval_shape(self._jitted, *args)
-            result = found[0].result()
+            result = found[0].result(found[1])
         return result.filled([jax.ShapeDtypeStruct(x.shape, x.dtype) for x in result.kinds])
 
     def _differentiates(self, call: tuple) -> bool:
@@ -72,8 +72,8 @@ class Calls:
         floats = bool(tracers) and all(map(eqx.is_inexact_array, tracers))
         return floats and self._find(jax.tree.map(concrete, call)) is not None
 
-    def _find(self, given: tuple) -> tuple[Program, list[Any]] | None:
-        """The program of a call and the call's arrays, unless it is one for JAX."""
+    def _find(self, given: tuple) -> tuple[Program, Call] | None:
+        """The program of a call, and the call as it takes it, unless that is one for JAX."""
         settings = jax.config.values | own_settings()
         if any(map(settings.get, _DEBUGGING)) or not jax.sharding.get_abstract_mesh().empty:
             return None
@@ -98,8 +98,8 @@ class Calls:
             return None
         if program is None:
             name = name_of((self, call), settings) if self.known_by else None
-            program = _programs.setdefault(key, Program(self._jitted, call, name, self._manner))
-        return program, arrays
+            program = _programs.setdefault(key, Program(name, self._manner))
+        return program, Call(self._function, call, arrays)
 
 
 _PASSES = Calls(forward_pass, "tiered"), Calls(reverse_pass, "tiered")

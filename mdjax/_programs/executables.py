@@ -20,6 +20,11 @@ def build(lowered: Any, options: Any, keep: bool) -> tuple[Any, bytes | None]:
     _listen()
     _thread.missed = False
     executable = lowered.compile(options)
+    # JAX 0.12 keeps a large constant by reference, and a user may yet change their array.
+    if constants := getattr(getattr(executable, "_params", None), "const_args", None):
+        copies = [x.copy() if isinstance(x, np.ndarray) else x for x in constants]
+        forms = executable.args_info, executable.out_tree
+        executable = jax.stages.Compiled(executable._executable, copies, *forms)
     # What JAX has read from its own cache loses its machine code when it is serialised again.
     cached = jax.config.values["jax_compilation_cache_dir"] and not _thread.missed
     return executable, _dumps(executable) if keep and not cached else None

@@ -53,11 +53,39 @@ class Form(NamedTuple):
         )
 
 
-class Program:
-    """Runs ``function(*args, **keywords)``, where the pair of those has the form ``call``.
+class Call:
+    """A call of ``function(*args, **keywords)``, where the pair of those has this form.
 
-    Its first calls are interpreted, until they have cost a good part of a compilation. Which
-    calls those are depends on the calls alone, and never on what the folder holds.
+    It is traced from its own arguments. Those of an earlier call with an equal form may hold a
+    user's function that has since come to compute something else.
+    """
+
+    def __init__(self, function: Callable[..., Any], form: Form, arrays: list[Any]) -> None:
+        self.function, self.form, self.arrays = function, form, arrays
+        self._trace: tuple[Any, Form] | None = None
+
+    def trace(self) -> tuple[Any, Form]:
+        """The traced function of the arrays, and the form of its result."""
+        seen = []
+
+        def flat(*arrays: Any) -> list[Any]:
+            args, keywords = self.form.filled(arrays)
+            leaves, structure = jax.tree.flatten(self.function(*args, **keywords))
+            seen.append(Form(structure, tuple(map(_as_kind, leaves))))
+            return list(filter(eqx.is_array, leaves))
+
+        if self._trace is None:
+            flat.__name__, kinds = self.function.__name__, self.form.kinds
+            shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak) for x in kinds)
+            self._trace = jax.jit(flat).trace(*shapes), seen[-1]
+        return self._trace
+
+
+class Program:
+    """Runs the calls of one function that have one form.
+
+    The first are interpreted, until they have cost a good part of a compilation. Which those are
+    depends on the calls alone, and never on what the folder holds.
 
     Args:
         name: Its name in the folder, if it may be kept there.
@@ -65,12 +93,8 @@ class Program:
             digits of its results steer a search. ``"compiled"`` is never interpreted.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], call: Form, name: str | None, manner: str
-    ) -> None:
-        self._function, self.call, self._name, self._manner = function, call, name, manner
-        self._lock = threading.RLock()
-        self._traced: Any = None
+    def __init__(self, name: str | None, manner: str) -> None:
+        self._name, self._manner, self._lock = name, manner, threading.RLock()
         self._executable: Any = None
         self._result: Form | None = None
         self._script: Script | None = None
@@ -78,40 +102,35 @@ class Program:
         # What was interpreted, so that equal arguments keep giving the same last digits.
         self._answers: dict[bytes, list[np.ndarray]] = {}
 
-    def __call__(self, arrays: list[Any]) -> Any:
-        result = self.result()
-        if not result.kinds:
-            return result.filled([])
-        if (self._script or self._answers) and (found := self._interpreted(arrays)) is not None:
+    def __call__(self, call: Call) -> Any:
+        result = self.result(call)
+        if (self._script or self._answers) and (found := self._interpreted(call)) is not None:
             return result.filled(jax.device_put(list(map(_own_copy, found, result.kinds))))
         if self._executable is None:
             with self._lock, waiting():
                 if self._executable is None:
-                    return result.filled(self._first_run(arrays))
-        return result.filled(jax.block_until_ready(self._executable(*arrays)))
+                    return result.filled(self._first_run(call))
+        return result.filled(jax.block_until_ready(self._executable(*call.arrays)))
 
-    def result(self) -> Form:
+    def result(self, call: Call) -> Form:
         """The form of what it returns."""
         if self._result is None:
             with self._lock, waiting():
                 if self._result is None:
-                    self._prepare()
-        assert self._result is not None
+                    result, self._script = self._read("script", pickle.loads) or self._prepare(call)
+                    self._allowance = self._limit(self._script) if self._script else 0
+                    self._result = result
         return self._result
 
-    def _prepare(self) -> None:
-        found = self._read("script", pickle.loads)
-        if found is None:
-            result, script = self._trace(), None
-            if self._suits_numpy(result):
-                with suppress(Unsuited):
-                    script = translate(plain_jaxpr(self._traced))
-            if script is not None and script.usual > self._limit(script):
-                script = None
-            self._keep(result, script)
-            found = result, script
-        self._script, self._allowance = found[1], self._limit(found[1]) if found[1] else 0
-        self._result = found[0]
+    def _prepare(self, call: Call) -> tuple[Form, Script | None]:
+        (traced, result), script = call.trace(), None
+        if self._manner != "compiled" and _suits_numpy(call.form.kinds + result.kinds):
+            with suppress(Unsuited):
+                script = translate(plain_jaxpr(traced))
+        if script is not None and script.usual > self._limit(script):
+            script = None
+        self._keep(result, script)
+        return result, script
 
     def _keep(self, result: Form, script: Script | None) -> None:
         """Store both, if the form of the result comes back from a pickle as it was."""
@@ -120,22 +139,13 @@ class Program:
                 if pickle.loads(content)[0] == result:
                     folder.write(f"{self._name}.script", content)
 
-    def _suits_numpy(self, result: Form) -> bool:
-        kinds = self.call.kinds + result.kinds
-        return (
-            self._manner != "compiled"
-            and not accelerated()
-            and sum(math.prod(x.shape) for x in kinds) <= _MOST
-            and all(isinstance(x.dtype, np.dtype) and x.dtype.kind in "biuf" for x in kinds)
-        )
-
     def _limit(self, script: Script) -> float:
         return _CHEAP if self._manner == "steady" else _LEAST + _PER_STEP * script.size
 
-    def _interpreted(self, arrays: list[Any]) -> list[np.ndarray] | None:
+    def _interpreted(self, call: Call) -> list[np.ndarray] | None:
         """The results from NumPy, or ``None`` if this call is for the compiled program."""
         with np.errstate(all="ignore"):
-            xs = [np.asarray(x, k.dtype) for x, k in zip(arrays, self.call.kinds, strict=True)]
+            xs = [np.asarray(x, k.dtype) for x, k in zip(call.arrays, call.form.kinds, strict=True)]
         if self._manner == "steady":
             return self._run(xs, 10 * _CHEAP)[0]
         key = hashlib.sha1(b"".join(x.tobytes() for x in xs), usedforsecurity=False).digest()
@@ -149,56 +159,34 @@ class Program:
         return self._answers.get(key)
 
     def _run(self, xs: list[np.ndarray], allowance: float) -> tuple[list[np.ndarray] | None, float]:
-        if self._script is None:
+        if self._script is None or self._result is None:
             return None, 0
         try:
             found, left = interpret(self._script, xs, allowance)
         except (Unsuited, IndexError, TypeError, ValueError):
             return None, 0
         found = list(map(np.array, found))
-        forms = [(x.shape, x.dtype) for x in found] == [x[:2] for x in self.result().kinds]
+        forms = [(x.shape, x.dtype) for x in found] == [x[:2] for x in self._result.kinds]
         # The compiler has the last word on a NaN that was not in the arguments.
         if not forms or (_has_nan(found) and not _has_nan(xs)):
             return None, 0
         return found, left
 
-    def _trace(self) -> Form:
-        """Trace the function, and give the form of its result."""
-        seen = []
-
-        def flat(*arrays: Any) -> list[Any]:
-            args, keywords = self.call.filled(arrays)
-            leaves, structure = jax.tree.flatten(self._function(*args, **keywords))
-            seen.append(Form(structure, tuple(_as_kind(x) for x in leaves)))
-            return list(filter(eqx.is_array, leaves))
-
-        flat.__name__ = self._function.__name__
-        shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak) for x in self.call.kinds)
-        self._traced = jax.jit(flat).trace(*shapes)
-        return seen[-1]
-
-    def _first_run(self, arrays: list[Any]) -> list[Any]:
+    def _first_run(self, call: Call) -> list[Any]:
         """Of the stored executable, or of a new one if there is none that runs."""
         make_room()
         if (stored := self._read("xla", executables.loads)) is not None:
             with suppress(jax.errors.JaxRuntimeError):
-                found, self._executable = jax.block_until_ready(stored(*arrays)), stored
-                self._traced = None
+                found, self._executable = jax.block_until_ready(stored(*call.arrays)), stored
                 return found
-        self._executable, self._traced = self._compile(), None
-        return jax.block_until_ready(self._executable(*arrays))
-
-    def _compile(self) -> Any:
-        if self._traced is None:
-            self._trace()
         # A plain integer may be the length of a result, such as a sample.
-        sizes = [math.prod(x.shape) if type(x) is Kind else x for x in self.call.leaves]
+        sizes = [math.prod(x.shape) if type(x) is Kind else x for x in call.form.leaves]
         options = compiler_options([size for size in sizes if type(size) is int])
         keep = self._name is not None and folder.location() is not None
-        executable, content = executables.build(self._traced.lower(), options, keep)
+        self._executable, content = executables.build(call.trace()[0].lower(), options, keep)
         if content is not None:
             folder.write(f"{self._name}.xla", content)
-        return executable
+        return jax.block_until_ready(self._executable(*call.arrays))
 
     def _read(self, suffix: str, load: Callable[[bytes], Any]) -> Any:
         if self._name is not None and (content := folder.read(f"{self._name}.{suffix}")):
@@ -206,6 +194,11 @@ class Program:
             with suppress(Exception):
                 return load(content)
         return None
+
+
+def _suits_numpy(kinds: list[Kind]) -> bool:
+    plain = all(isinstance(x.dtype, np.dtype) and x.dtype.kind in "biuf" for x in kinds)
+    return plain and not accelerated() and sum(math.prod(x.shape) for x in kinds) <= _MOST
 
 
 def _has_nan(xs: list[np.ndarray]) -> bool:

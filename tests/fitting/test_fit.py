@@ -265,7 +265,7 @@ def test_the_bar_shows_when_asked_or_on_a_long_fit_in_a_terminal(capsys, monkeyp
     assert not shown()
 
 
-def test_a_second_fit_compiles_nothing():
+def test_a_second_fit_compiles_nothing(own_folder):
     def fits(y, key, steps):
         start = md.PH.init(3, key=key)
         for method in ("em", "lbfgs"):

@@ -53,7 +53,8 @@ def test_two_hosts_with_their_own_rows_give_the_result_of_one(alone):
     assert first["auto"] == pytest.approx(distributed.searched(), abs=1e-4)
 
 
-def test_a_second_process_finds_everything_in_the_cache(tmp_path):
+def test_a_second_process_finds_everything_in_jaxs_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("MDJAX_CACHE", "off")
     (first,), (second,) = (run(["with_cache", tmp_path]) for _ in range(2))
     assert first["misses"] > 0
     assert (second["hits"], second["misses"]) == (first["hits"] + first["misses"], 0)

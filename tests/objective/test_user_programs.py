@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from support import compilations
 
 import mdjax as md
+from mdjax._arrays import compiled
 from mdjax.objective import programs
 from mdjax.optimisers.stochastic import Optax
 from mdjax.search.race import Race
@@ -204,3 +206,21 @@ def test_a_matrix_for_each_row():
 def test_too_many_variables_are_refused(build):
     with pytest.raises(ValueError, match=r"variables.*the limit is"):
         build()
+
+
+def test_a_program_that_is_compiled_late_is_that_of_the_present_function(own_folder):
+    use, weights = compiled(lambda function, x: function(x)), np.ones(5000)
+
+    def total(weights, x):
+        program = programs.as_program(lambda x: jnp.exp(x * weights).sum(), call, np.zeros(()))
+        return [use(program, np.array(value)) for value in x]
+
+    def call(function, x):
+        return function(x)
+
+    total(weights, [0.0])
+    weights *= 2
+    x = np.linspace(0, 1, 400)
+    with compilations() as events:
+        np.testing.assert_allclose(total(np.ones(5000), x), 5000 * np.exp(x), rtol=1e-12)
+    assert events
