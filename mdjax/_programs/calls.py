@@ -18,6 +18,7 @@ from mdjax._memory_maps import make_room
 from mdjax._platform import own_settings
 from mdjax._programs.gradients import concrete, differentiated, forward_pass, reverse_pass
 from mdjax._programs.identity import name_of, place_of
+from mdjax._programs.placeholders import by_name, placeholder
 from mdjax._programs.program import Call, Form, Kind, Program
 from mdjax._sealed import is_tracer, on_any_mesh
 
@@ -51,6 +52,8 @@ class Calls:
         traces, call = _traces(), (args, keywords)
         # JAX 0.10 tells an empty mesh from none, and would trace once for each.
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            if by_name.value and (result := self._named(call)) is not None:
+                return result
             if not traces and (found := self._find(call)):
                 return found[0](found[1])
             if traces == ["LinearizeTrace"] and self._differentiates(call):
@@ -62,17 +65,32 @@ class Calls:
     def shapes(self, *args: Any) -> Any:
         """The result, with shapes in place of arrays."""
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-            if _traces() or not (found := self._find((args, {}))):
+            if _traces() or by_name.value or not (found := self._find((args, {}))):
                 return eqx.filter_eval_shape(self._jitted, *args)
             result = found[0].result(found[1])
         return result.filled([jax.ShapeDtypeStruct(x.shape, x.dtype) for x in result.kinds])
+
+    def _named(self, call: tuple) -> Any:
+        """The placeholder of a traced call, if its program has a name. Other calls are real."""
+        (args, keywords), abstract = call, "DynamicJaxprTrace" in _traces()
+        with by_name(False):
+            if not (abstract and any(map(is_tracer, jax.tree.leaves(call)))):
+                return self(*args, **keywords)
+            found = self._find(call, traced=True)
+            if not found or (name := found[0].name) is None:
+                return None
+            with jax.core.eval_context():
+                result = found[0].result(found[1])
+        plain = all(isinstance(x.dtype, np.dtype) for x in found[1].form.kinds + result.kinds)
+        weak = any(x.weak for x in result.kinds)
+        return placeholder(name, found[1].arrays, result) if plain and not weak else None
 
     def _differentiates(self, call: tuple) -> bool:
         tracers = list(filter(is_tracer, jax.tree.leaves(call)))
         floats = bool(tracers) and all(map(eqx.is_inexact_array, tracers))
         return floats and self._find(jax.tree.map(concrete, call)) is not None
 
-    def _find(self, given: tuple) -> tuple[Program, Call] | None:
+    def _find(self, given: tuple, traced: bool = False) -> tuple[Program, Call] | None:
         """The program of a call, and the call as it takes it, unless that is one for JAX."""
         settings = jax.config.values | own_settings()
         if any(map(settings.get, _DEBUGGING)) or not jax.sharding.get_abstract_mesh().empty:
@@ -82,7 +100,7 @@ class Calls:
         for k, x in enumerate(leaves):
             if isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "biufc":
                 leaves[k] = Kind(x.shape, jax.dtypes.canonicalize_dtype(x.dtype), False)
-            elif isinstance(x, jax.Array) and not (is_tracer(x) or x.committed):
+            elif isinstance(x, jax.Array) and (traced if is_tracer(x) else not x.committed):
                 leaves[k] = Kind(x.shape, x.dtype, getattr(x, "weak_type", False))
             elif eqx.is_array(x):
                 return None

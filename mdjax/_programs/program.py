@@ -94,7 +94,7 @@ class Program:
     """
 
     def __init__(self, name: str | None, manner: str) -> None:
-        self._name, self._manner, self._lock = name, manner, threading.RLock()
+        self.name, self._manner, self._lock = name, manner, threading.RLock()
         self._executable: Any = None
         self._result: Form | None = None
         self._script: Script | None = None
@@ -134,10 +134,10 @@ class Program:
 
     def _keep(self, result: Form, script: Script | None) -> None:
         """Store both, if the form of the result comes back from a pickle as it was."""
-        if self._name is not None and (content := pickled((result, script))) is not None:
+        if self.name is not None and (content := pickled((result, script))) is not None:
             with suppress(Exception):
                 if pickle.loads(content)[0] == result:
-                    folder.write(f"{self._name}.script", content)
+                    folder.write(f"{self.name}.script", content)
 
     def _limit(self, script: Script) -> float:
         return _CHEAP if self._manner == "steady" else _LEAST + _PER_STEP * script.size
@@ -182,14 +182,14 @@ class Program:
         # A plain integer may be the length of a result, such as a sample.
         sizes = [math.prod(x.shape) if type(x) is Kind else x for x in call.form.leaves]
         options = compiler_options([size for size in sizes if type(size) is int])
-        keep = self._name is not None and folder.location() is not None
+        keep = self.name is not None and folder.location() is not None
         self._executable, content = executables.build(call.trace()[0].lower(), options, keep)
         if content is not None:
-            folder.write(f"{self._name}.xla", content)
+            folder.write(f"{self.name}.xla", content)
         return jax.block_until_ready(self._executable(*call.arrays))
 
     def _read(self, suffix: str, load: Callable[[bytes], Any]) -> Any:
-        if self._name is not None and (content := folder.read(f"{self._name}.{suffix}")):
+        if self.name is not None and (content := folder.read(f"{self.name}.{suffix}")):
             # Whatever is wrong with a stored program, it can be made again.
             with suppress(Exception):
                 return load(content)

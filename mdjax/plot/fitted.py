@@ -10,6 +10,7 @@ from mdjax._arrays import compiled
 from mdjax.data import Observations
 from mdjax.linalg.events import Events
 from mdjax.models.base.model import Distribution
+from mdjax.models.base.spare_rows import room_for
 from mdjax.objective.coordinates import to_precision
 from mdjax.parameters.support import Design
 
@@ -129,8 +130,11 @@ class Fitted:
             order = np.argsort(y[:, margin], kind="stable")
             index, weights = order[evenly(weights[order], _MOST_ROWS)], np.ones(_MOST_ROWS)
         _, first, row = np.unique(table[index], axis=0, return_index=True, return_inverse=True)
-        self._log_weights = np.log(np.bincount(row.ravel(), weights) / weights.sum())[:, None]
-        self._entries, self._horizons, self._design = jax.tree.map(lambda x: x[index[first]], rows)
+        # Some rows come twice, with half the weight, so that other data share the program.
+        places = np.arange(room_for(len(first))) % len(first)
+        shares = np.bincount(row.ravel(), weights) / weights.sum() / np.bincount(places)
+        self._log_weights, index = np.log(shares[places])[:, None], index[first[places]]
+        self._entries, self._horizons, self._design = jax.tree.map(lambda x: x[index], rows)
 
     def incidence(self, model: Any, y: np.ndarray) -> Any:
         """That of each cause, by point, member and cause, given no event before ``entry``."""

@@ -139,3 +139,22 @@ def test_what_has_a_name_and_what_has_none():
     ):
         assert identity.name_of((md.PH, foreign), {}) is None
     assert len({identity.name_of(x, {}) for x in (1, 1.0, True, "1", (1,))}) == 5
+
+
+def test_intervals_of_functions_that_differ_only_inside_a_call_of_the_library():
+    result = md.fit(md.PH.init(1), np.arange(1.0, 20))
+    shared = jax.jit(lambda law: law.survival(10.0))
+    functions = {
+        np.exp(-1): lambda law: law.survival(10.0),
+        np.exp(-2): lambda law: law.survival(20.0),
+        -np.expm1(-1): lambda law: law.cdf(10.0),
+        np.exp(-1) - np.exp(-2): lambda law: shared(law) - law.survival(20.0),
+        np.exp(-2) - np.exp(-1): lambda law: law.survival(20.0) - shared(law),
+    }
+    for later in (False, True):
+        calls._programs.clear()
+        for expected, function in functions.items():
+            with traces() as names:
+                np.testing.assert_allclose(result.interval(function).estimate, expected, rtol=1e-6)
+            assert not later or not {"_method", "_with_change"} & set(names)
+    np.testing.assert_allclose(shared(result.model), np.exp(-1), rtol=1e-6)

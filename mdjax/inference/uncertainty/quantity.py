@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mdjax._arrays import compiled
+from mdjax._programs.placeholders import by_name
 from mdjax.objective.coordinates import Point, Space, to_precision
 from mdjax.objective.programs import Program, as_program
 from mdjax.parameters.support import Design
@@ -37,14 +38,15 @@ class Quantity:
         self._design, self._space, self._x = to_precision(design), space, x
         self._forward = True
         try:
-            self._program = self._known(function)
+            with by_name(True):
+                self._program = self._known(function)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(_NOT_JAX) from error
-        value = self._along(x, 0 * x)[0]
+        value = self._along(x, 0 * x, False)[0]
         self.shape, self.value = value.shape, value.ravel()
 
     def at(self, x: np.ndarray) -> Float[np.ndarray, " m"]:
-        return self._along(x, 0 * x)[0].ravel()
+        return self._along(x, 0 * x, False)[0].ravel()
 
     def over(self, points: np.ndarray) -> Float[np.ndarray, "k m"]:
         return self._table(self.at, points)
@@ -70,13 +72,13 @@ class Quantity:
 
     def _change(self, direction: np.ndarray) -> np.ndarray:
         if self._forward:
-            return self._along(self._x, direction)[1].ravel()
+            return self._along(self._x, direction, True)[1].ravel()
         step = _STEP / np.abs(direction).max()
         low, high = (self.at(self._x + sign * step * direction) for sign in (-1, 1))
         return (high - low) / (2 * step)
 
-    def _along(self, x: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        arguments = self._program, self._design, self._space, x, direction, self._forward
+    def _along(self, x: np.ndarray, direction: np.ndarray, forward: bool) -> tuple[Any, Any]:
+        arguments = self._program, self._design, self._space, x, direction, forward
         return jax.device_get(_along(*arguments))
 
     def _known(self, function: Any) -> Program:

@@ -29,14 +29,14 @@ def with_spare_rows(function: Callable[..., Any], model: Any, *values: Any) -> A
     shapes = [x.shape for x in leaves if eqx.is_array(x) and x.ndim]
     n = max((shape[0] for shape in shapes), default=0)
     square = any(n in shape[1:] for shape in shapes)
-    if not square and n != _room(n) and all(x.shape[-1:] in ((), (1,), (n,)) for x in values):
+    if not square and n != room_for(n) and all(x.shape[-1:] in ((), (1,), (n,)) for x in values):
         marks = tuple(eqx.is_array(x) and x.shape[:1] == (n,) for x in leaves)
         filled = [_filled(x, 0) if mark else x for x, mark in zip(leaves, marks, strict=True)]
         if shapes_of(_holds_rows, larger := jax.tree.unflatten(structure, filled), marks):
             values = tuple(_filled(x, -1) if x.shape[-1:] == (n,) else x for x in values)
             return _cut(function(larger, *values), lambda x: x[..., :n])
     shape = values[0].shape if len(values) == 1 else ()
-    if (n := math.prod(shape)) != _room(n) and not model._batch_shape:
+    if (n := math.prod(shape)) != room_for(n) and not model._batch_shape:
         found = function(model, _filled(np.ravel(np.asarray(values[0])), 0))
         return _cut(found, lambda x: x[:n].reshape(shape))
     return function(model, *values)
@@ -51,7 +51,7 @@ def _is_local(x: Any) -> bool:
     return not isinstance(x, jax.Array) or not (isinstance(x, jax.core.Tracer) or x.committed)
 
 
-def _room(n: int) -> int:
+def room_for(n: int) -> int:
     """The next power of two, or for more rows the next of four or eight sizes in each doubling."""
     if not 2 < n <= _MOST:
         return n
@@ -62,7 +62,7 @@ def _room(n: int) -> int:
 
 def _filled(x: Any, axis: int) -> np.ndarray:
     """With copies of the last row."""
-    return np.asarray(x).take(np.arange(_room(x.shape[axis])), axis, mode="clip")
+    return np.asarray(x).take(np.arange(room_for(x.shape[axis])), axis, mode="clip")
 
 
 @always_compiled
