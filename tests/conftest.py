@@ -21,6 +21,8 @@ gc.set_threshold(200_000, 20, 100)
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from mdjax._programs import identity  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 # A shell starts a background job with Ctrl-C ignored, and the tests that send it would never end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -32,6 +34,7 @@ def room_to_compile():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 32_000:
         jax.clear_caches()
+    identity.is_unchanged()  # which drops them after a test that has patched the library
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from jax.extend.core import take_current_trace
 from mdjax._memory_maps import make_room
 from mdjax._platform import own_settings
 from mdjax._programs.gradients import concrete, differentiated, forward_pass, reverse_pass
-from mdjax._programs.identity import name_of, place_of
+from mdjax._programs.identity import is_unchanged, name_of, place_of
 from mdjax._programs.placeholders import by_name, placeholder
 from mdjax._programs.program import Call, Form, Kind, Program
 from mdjax._sealed import is_tracer, on_any_mesh
@@ -43,6 +43,7 @@ class Calls:
     def __init__(self, function: Callable[..., Any], manner: str) -> None:
         @functools.wraps(function)
         def traced(*args: Any, **keywords: Any) -> Any:
+            is_unchanged()  # which notes it if JAX is about to keep a trace of patched code
             return on_any_mesh(lambda args, keywords: function(*args, **keywords), args, keywords)
 
         self._function, self._manner, self._jitted = function, manner, eqx.filter_jit(traced)

@@ -45,6 +45,7 @@ _IRRELEVANT = ("cache", "log_", "logging", "pprint", "traceback")
 
 # What each module of the library, and each of its classes, held when it was imported.
 _imported: dict[str, list["_Contents"]] = {}
+_patched = False
 
 
 def _source() -> bytes | None:
@@ -97,9 +98,14 @@ class _Contents(NamedTuple):
         return all(map(operator.is_, map(self.namespace.get, self.names), self.values))
 
 
-def _unchanged() -> bool:
+def is_unchanged() -> bool:
     """Whether the library is still what its files say, with nothing replaced or reloaded."""
-    return bool(_imported) and all(x.hold() for parts in list(_imported.values()) for x in parts)
+    global _patched
+    same = all(x.hold() for parts in list(_imported.values()) for x in parts)
+    if same and _patched:
+        jax.clear_caches()  # or what was traced meanwhile would go into stored programs
+    _patched = not same
+    return same and bool(_imported)
 
 
 def _is_ours(x: Any) -> bool:
@@ -154,7 +160,7 @@ def name_of(call: Any, settings: dict[str, Any]) -> str | None:
     """The name under which a program is stored, or ``None`` if it must not be."""
     chosen = [(k, str(x)) for k, x in settings.items() if not any(w in k for w in _IRRELEVANT)]
     described = pickled((call, sorted(chosen)), canonical=True)
-    if _SOURCE is None or described is None or not _unchanged():
+    if not is_unchanged() or _SOURCE is None or described is None:
         return None
     return hashlib.sha256(_SOURCE + _surroundings() + described).hexdigest()
 

@@ -87,9 +87,10 @@ def test_a_library_that_is_patched_neither_reads_nor_writes(own_folder, monkeypa
     files = set(own_folder.iterdir())
     with monkeypatch.context() as patch:
         patch.setattr(md.transforms.Weibull, "to_time", lambda self, y: 2 * y)
+        jax.clear_caches()
         np.testing.assert_allclose(law().log_survival(np.array([3.0])), -6)
     assert set(own_folder.iterdir()) == files
-    np.testing.assert_allclose([right, *law().log_survival(np.array([3.0, 1]))], [-9, -9, -1])
+    np.testing.assert_allclose([right, *law().log_survival(np.array([3.0]))], -9)
 
 
 def test_so_does_a_class_that_is_given_a_method(monkeypatch):
