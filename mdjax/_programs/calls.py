@@ -89,7 +89,9 @@ class Calls:
     def _differentiates(self, call: tuple) -> bool:
         tracers = list(filter(is_tracer, jax.tree.leaves(call)))
         floats = bool(tracers) and all(map(eqx.is_inexact_array, tracers))
-        return floats and self._find(jax.tree.map(concrete, call)) is not None
+        found = self._find(jax.tree.map(concrete, call)) if floats else None
+        # A user's own function has no name, and may hold further tracers.
+        return found is not None and found[0].name is not None
 
     def _find(self, given: tuple, traced: bool = False) -> tuple[Program, Call] | None:
         """The program of a call, and the call as it takes it, unless that is one for JAX."""

@@ -153,7 +153,10 @@ def place_of(function: Callable[..., Any]) -> bytes | None:
     code = getattr(function, "__code__", None)
     if code is None or not _is_ours(function) or function.__closure__:
         return None
-    return f"{function.__module__} {function.__qualname__} {code.co_firstlineno}".encode()
+    place = function.__module__, function.__qualname__, code.co_firstlineno
+    # NumPyro is imported only by the part of the library that builds on it.
+    version = place[0].startswith("mdjax.numpyro") and sys.modules["numpyro"].__version__
+    return repr((place, version)).encode()
 
 
 def name_of(call: Any, settings: dict[str, Any]) -> str | None:

@@ -263,7 +263,8 @@ def _forward(pair: Any, variables: Sequence[Any]) -> Any:
 
 def _rule(name: str, settings: dict[str, Any]) -> Callable[..., Any]:
     given = {key: x for key, x in settings.items() if key not in IGNORED and x is not None}
-    if name not in RULES or not given.keys() <= _parameters(name):
+    applies = name == "scatter" and settings["update_jaxpr"] is not None  # a function, in place
+    if name not in RULES or applies or not given.keys() <= _parameters(name):
         raise Unsuited(f"it has the primitive {name} with {sorted(given)}")
     return partial(RULES[name], **given) if given else RULES[name]
 

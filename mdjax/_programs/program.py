@@ -15,7 +15,7 @@ import numpy as np
 from mdjax._memory_maps import make_room
 from mdjax._platform import accelerated, compiler_options
 from mdjax._programs import executables, folder
-from mdjax._programs.identity import pickled
+from mdjax._programs.identity import is_unchanged, pickled
 from mdjax._programs.interpreter import Script, Unsuited, interpret, plain_jaxpr, translate
 from mdjax._progress import waiting
 
@@ -136,7 +136,7 @@ class Program:
         """Store both, if the form of the result comes back from a pickle as it was."""
         if self.name is not None and (content := pickled((result, script))) is not None:
             with suppress(Exception):
-                if pickle.loads(content)[0] == result:
+                if pickle.loads(content)[0] == result and is_unchanged():
                     folder.write(f"{self.name}.script", content)
 
     def _limit(self, script: Script) -> float:
@@ -184,12 +184,12 @@ class Program:
         options = compiler_options([size for size in sizes if type(size) is int])
         keep = self.name is not None and folder.location() is not None
         self._executable, content = executables.build(call.trace()[0].lower(), options, keep)
-        if content is not None:
+        if content is not None and is_unchanged():
             folder.write(f"{self.name}.xla", content)
         return jax.block_until_ready(self._executable(*call.arrays))
 
     def _read(self, suffix: str, load: Callable[[bytes], Any]) -> Any:
-        if self.name is not None and (content := folder.read(f"{self.name}.{suffix}")):
+        if self.name and is_unchanged() and (content := folder.read(f"{self.name}.{suffix}")):
             # Whatever is wrong with a stored program, it can be made again.
             with suppress(Exception):
                 return load(content)

@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mdjax._arrays import as_float, is_traced, numbers, replace
-from mdjax._programs.calls import is_outermost
 from mdjax.functional.average import AveragedLaw
 from mdjax.functional.checks import PRINTED
 from mdjax.functional.law import Law
 from mdjax.linalg.chain import DIAGONAL
 from mdjax.linalg.events import Events
 from mdjax.models.base.model import Model
+from mdjax.models.base.spare_rows import on_host
 from mdjax.models.base.univariate import Univariate
 from mdjax.models.regression.base import conditional_laws
 from mdjax.models.regression.shape import ShapeRegression
@@ -93,7 +93,7 @@ class Average(Univariate):
 
     def _linear(self, method: Callable[..., Array], *arguments: Any) -> Array:
         """Member by member, so that other averages with such a member share its program."""
-        if not is_outermost() or self.weights.ndim != 1:
+        if not on_host(self, arguments) or self.weights.ndim != 1:
             return method(self, *arguments)
         total: Any = 0
         for k in np.flatnonzero(weights := np.asarray(self.weights)):

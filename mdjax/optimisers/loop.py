@@ -133,8 +133,8 @@ def _placed(problem: Problem, widen: bool) -> Widened:
     if (key := (id(problem), widen)) not in _kept:
         wide, own = widened(problem) if widen else (problem, None)
         arrays, rest = eqx.partition(wide, lambda x: isinstance(x, np.ndarray))
-        _kept[key] = Widened(eqx.combine(jax.device_put(arrays), rest), own)
         weakref.finalize(problem, _kept.pop, key, None)
+        _kept[key] = Widened(eqx.combine(jax.device_put(arrays), rest), own)
     return _kept[key]
 
 

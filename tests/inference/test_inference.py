@@ -1,6 +1,7 @@
 """Standard errors, summaries, predictions and comparisons of fits."""
 
 import dataclasses
+import warnings
 
 import formulaic
 import jax
@@ -13,7 +14,8 @@ from scipy import stats
 from scipy.special import expit
 
 import mdjax as md
-from mdjax.inference.uncertainty import quadratic
+from mdjax.inference.uncertainty import hessian, quadratic
+from mdjax.objective.start import template_point
 
 T = md.transforms
 WEIBULL = md.ProportionalIntensities(md.IPH(md.PH.init(1), T.Weibull()))
@@ -399,3 +401,22 @@ def test_one_phase_under_gev_has_the_three_parameters_of_the_gev_law():
     assert result.num_parameters == 3 and "less 1 for a scale" in " ".join(result.summary().split())
     with pytest.raises(ValueError, match="whether zero is an atom"):
         md.select([start, md.PH([0.9], [[-1.0]])], y, **options)
+
+
+def test_the_corners_of_a_lasso_are_not_taken_for_curvature():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 3)) + rng.normal(size=(400, 1))
+    y = rng.exponential(size=400)
+    start = md.ProportionalIntensities(md.PH([1.0], [[-1.0]]), np.zeros(3))
+
+    def penalty(model):
+        return 200 * jax.numpy.abs(model.coefficients).sum() + (model.coefficients**2).sum()
+
+    with warnings.catch_warnings(action="ignore"):
+        result = md.fit(start, y, covariates=x, penalty=penalty, fixed=["S"], method="lbfgs")
+    np.testing.assert_allclose(result.model.coefficients, 0, atol=1e-6)
+    problem = quadratic.rebuilt(result)[0]
+    found = hessian.curvature([(1, problem)], np.asarray(template_point(problem.space)))
+    basis = problem.space.bases["coefficients"][0]
+    expected = basis @ ((x.T * y) @ x + 2 * np.eye(3)) @ basis.T
+    np.testing.assert_allclose(found.information, expected, rtol=1e-6, atol=1e-4)

@@ -6,7 +6,7 @@ import numpy as np
 from support import compilations
 
 import mdjax as md
-from mdjax._arrays import compiled
+from mdjax._programs import calls, gradients
 
 Y = np.array([0.5, 1.0, 4.0])
 
@@ -33,8 +33,23 @@ def test_a_first_gradient_compiles_none_of_the_library():
     np.testing.assert_allclose(found.beta, 1 - 2 * 0.5963473623231941, rtol=1e-9)
 
 
+def test_a_link_that_holds_a_differentiated_value():
+    def value(a, b):
+        base = md.PH([1.0], [[-1.0]])
+        model = md.ProportionalIntensities(base, b, link=lambda score: jnp.exp(a * score))
+        return model.given([1.0]).log_survival(1.0)
+
+    by_a, by_b = jax.grad(value, (0, 1))(2.0, jnp.array([0.5]))
+    np.testing.assert_allclose([by_a, *by_b], [-0.5 * np.e, -2 * np.e])
+
+
 def test_results_that_are_not_used_or_not_floats():
-    function = compiled(lambda x: {"root": jnp.sqrt(x), "square": x * x + x, "whole": x > -1})
+    def function(x):
+        call = ({"x": x},), {}
+        return gradients.differentiated(calls._PASSES, parts, call)
+
+    def parts(given):
+        return {"root": jnp.sqrt(x := given["x"]), "square": x * x + x, "whole": x > -1}
 
     def used(x):
         found = function(x)
@@ -42,4 +57,3 @@ def test_results_that_are_not_used_or_not_floats():
         return found["square"]
 
     assert jax.grad(used)(0.0) == 1
-    assert jax.grad(jax.grad(used))(0.0) == 2

@@ -131,6 +131,7 @@ def test_what_underflows_is_zero_as_it_is_for_the_compiler():
     [
         jnp.linalg.inv,
         jnp.fft.fft,
+        lambda x: jnp.asarray(x).at[0].apply(jnp.exp),
         lambda x: jax.random.normal(jax.random.key(0), x.shape) + x,
         lambda x: (jax.debug.callback(id, x), x)[1],
     ],

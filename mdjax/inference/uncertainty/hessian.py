@@ -1,17 +1,19 @@
 """The Hessian of a fit's objective, in the coordinates that are off the boundary.
 
 It is made of central differences of the exact gradient, which the fit's own loop computes. They
-are right to about nine digits, and need no program of their own.
+are right to about nine digits.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from mdjax._arrays import replace, steady
 from mdjax._progress import Progress
 from mdjax.inference.information import one_row
+from mdjax.objective.coordinates import Space
 from mdjax.objective.problem import Evaluation, Problem
 from mdjax.optimisers.loop import Run
 from mdjax.optimisers.quasi_newton import evaluator, quasi_newton
@@ -35,6 +37,9 @@ class Curvature(NamedTuple):
 def curvature(parts: list[tuple[int, Problem]], x: np.ndarray) -> Curvature | None:
     """The gradient and minus the Hessian of a sum of problems, or ``None`` if not finite."""
     problem, multiples = parts[0][1], [k for k, _ in parts]
+    # A user's penalty may have corners, as a lasso has, which differences would take for bends.
+    if own := callable(problem.penalty):
+        parts = [(k, replace(part, penalty=None)) for k, part in parts]
     each = [evaluator(Run(quasi_newton(x), part, x, 0)) for _, part in parts]
 
     def evaluate(point: np.ndarray) -> Evaluation:
@@ -52,13 +57,7 @@ def curvature(parts: list[tuple[int, Problem]], x: np.ndarray) -> Curvature | No
             point = x + sign * step * (np.arange(len(x)) == coordinate)
             if np.isfinite((moved := evaluate(point)).value):
                 sides.append((moved.gradient - found.gradient) / (point - x)[coordinate])
-        if not sides:
-            return np.full(len(x), np.nan)
-        bends = [abs(side[coordinate]) for side in sides]
-        # The gradient jumps at a corner, such as that of a lasso. The other side then holds.
-        if max(bends) > 2 * min(bends) + weight:
-            return sides[int(np.argmin(bends))]
-        return np.mean(sides, 0)
+        return np.mean(sides, 0) if sides else np.full(len(x), np.nan)
 
     hessian = np.empty((len(index), len(index)))
     with Progress(None, len(index), "column") as progress:
@@ -68,9 +67,20 @@ def curvature(parts: list[tuple[int, Problem]], x: np.ndarray) -> Curvature | No
                 column = change(coordinate, _STEP / np.sqrt(bend))
             hessian[k] = column[index]
             progress.update(k + 1, float(found.value))
-    if not np.isfinite(hessian).all():
+    gradient = np.asarray(found.gradient)[index]
+    if own:
+        slope, bend = jax.device_get(_penalty_near(problem.space, problem.penalty, x))
+        gradient, hessian = gradient - slope[index], hessian - bend[np.ix_(index, index)]
+    if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
         return None
-    return Curvature(index, np.asarray(found.gradient)[index], -(hessian + hessian.T) / 2)
+    return Curvature(index, gradient, -(hessian + hessian.T) / 2)
+
+
+@steady
+def _penalty_near(space: Space, penalty: Any, x: Any) -> tuple[Any, Any]:
+    """Its gradient and Hessian."""
+    slope = jax.grad(lambda x: penalty(space.as_given(space.model(x))) + 0.0)
+    return slope(x), jax.jacfwd(slope)(x)
 
 
 def _interior(problem: Problem, x: np.ndarray, found: Evaluation) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from mdjax._arrays import always_compiled, shapes_of
 from mdjax._platform import accelerated
 from mdjax._programs.calls import is_outermost
+from mdjax._sealed import is_tracer
 from mdjax.models.base.batches import picked
 
 # With more rows, copying them would slow each call by too much.
@@ -23,8 +24,7 @@ def with_spare_rows(function: Callable[..., Any], model: Any, *values: Any) -> A
     The rows are the members of a model with one batch axis, or else the entries of a lone value.
     """
     leaves, structure = jax.tree.flatten(model)
-    arrays = [x for x in (*leaves, *values) if eqx.is_array(x)]
-    if accelerated() or not is_outermost() or not all(map(_is_local, arrays)):
+    if not on_host(model, values):
         return function(model, *values)
     shapes = [x.shape for x in leaves if eqx.is_array(x) and x.ndim]
     n = max((shape[0] for shape in shapes), default=0)
@@ -47,8 +47,12 @@ def _cut(found: Any, part: Callable[[np.ndarray], np.ndarray]) -> Any:
     return part(found) if isinstance(found, np.ndarray) else jax.device_put(part(np.asarray(found)))
 
 
-def _is_local(x: Any) -> bool:
-    return not isinstance(x, jax.Array) or not (isinstance(x, jax.core.Tracer) or x.committed)
+def on_host(*trees: Any) -> bool:
+    """Whether NumPy may handle these arrays: none is traced or has been placed on a device."""
+    placed = (
+        is_tracer(x) or x.committed for x in jax.tree.leaves(trees) if isinstance(x, jax.Array)
+    )
+    return not accelerated() and is_outermost() and not any(placed)
 
 
 def room_for(n: int) -> int:
