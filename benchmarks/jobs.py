@@ -77,9 +77,10 @@ def censored(trial: Trial) -> None:
         start = md.IPH(md.PH.init(3), md.transforms.Pareto())
         return md.fit(start, np.minimum(y, limits), censored=y > limits, **trial.effort)
 
-    fit(1)
-    result = fit(0)
-    trial.report(seconds=trial.seconds(), value=result.log_likelihood)
+    fit(0)
+    found = [(fit(seed).log_likelihood, trial.seconds()) for seed in range(1, 6)]
+    value, seconds = np.mean(found, 0)
+    trial.report(seconds=seconds, value=value)
 
 
 def steps(method: str, rows: int, trial: Trial) -> None:
@@ -193,7 +194,11 @@ JOBS = {
     "portfolio": Job(
         "two regressions, 99.5% total of 10,000 policies", analyses.portfolio, (2, 10)
     ),
-    "censored": Job("default fit, 10⁶ censored heavy-tailed rows, once compiled", censored, (2,)),
+    "censored": Job(
+        "default fit, 10⁶ censored heavy-tailed rows, once compiled: mean of five draws",
+        censored,
+        (2,),
+    ),
     "em": Job("300 EM steps, 1,000 rows, 5 covariates, once compiled", partial(steps, "em", 1000)),
     "lbfgs": Job("300 L-BFGS steps, 20,000 such rows", partial(steps, "lbfgs", 20_000)),
     "million": Job("default fit, 5 phases, 10⁶ rows, once compiled", partial(large, 10**6)),

@@ -56,6 +56,11 @@ def steady(function: Function) -> Function:
     return compiled(function, "steady")
 
 
+def steady_on_host(function: Function) -> Function:
+    """`steady`, for a function that is called so often that copying its results would show."""
+    return compiled(function, "host")
+
+
 def always_compiled(function: Function) -> Function:
     """`compiled`, for a loop that NumPy would be too slow for."""
     return compiled(function, "compiled")

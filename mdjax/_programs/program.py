@@ -90,7 +90,8 @@ class Program:
     Args:
         name: Its name in the folder, if it may be kept there.
         manner: ``"tiered"`` as above. ``"steady"`` is always run in the same way, since the last
-            digits of its results steer a search. ``"compiled"`` is never interpreted.
+            digits of its results steer a search. So is ``"host"``, whose results may be NumPy's.
+            ``"compiled"`` is never interpreted.
     """
 
     def __init__(self, name: str | None, manner: str) -> None:
@@ -105,6 +106,8 @@ class Program:
     def __call__(self, call: Call) -> Any:
         result = self.result(call)
         if (self._script or self._answers) and (found := self._interpreted(call)) is not None:
+            if self._manner == "host":
+                return result.filled(found)
             return result.filled(jax.device_put(list(map(_own_copy, found, result.kinds))))
         if self._executable is None:
             with self._lock, waiting():
@@ -140,13 +143,13 @@ class Program:
                     folder.write(f"{self.name}.script", content)
 
     def _limit(self, script: Script) -> float:
-        return _CHEAP if self._manner == "steady" else _LEAST + _PER_STEP * script.size
+        return _CHEAP if self._manner in ("steady", "host") else _LEAST + _PER_STEP * script.size
 
     def _interpreted(self, call: Call) -> list[np.ndarray] | None:
         """The results from NumPy, or ``None`` if this call is for the compiled program."""
         with np.errstate(all="ignore"):
             xs = [np.asarray(x, k.dtype) for x, k in zip(call.arrays, call.form.kinds, strict=True)]
-        if self._manner == "steady":
+        if self._manner in ("steady", "host"):
             return self._run(xs, 10 * _CHEAP)[0]
         key = hashlib.sha1(b"".join(x.tobytes() for x in xs), usedforsecurity=False).digest()
         if key not in self._answers and self._script is not None:

@@ -15,7 +15,7 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from mdjax._arrays import always_compiled, steady
+from mdjax._arrays import always_compiled, steady_on_host
 from mdjax.linalg import layout
 from mdjax.linalg.kernel import few_rows, table_only
 from mdjax.objective.coordinates import Point
@@ -106,7 +106,7 @@ def run_to(
     return lax.while_loop(lambda carry: going(carry[0], last), advance, start)
 
 
-@steady
+@steady_on_host
 def _start(algorithm: Algorithm, problem: Problem, x: Any) -> State:
     state = algorithm.start(problem, x)
     if problem.mesh is None:

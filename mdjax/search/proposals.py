@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mdjax._arrays import steady
+from mdjax._arrays import steady_on_host
 from mdjax.data import Observations
 from mdjax.models.base.model import Model
 from mdjax.objective.anchors import LANDMARKS, guessed, quantiles
@@ -139,7 +139,7 @@ def _in_pattern(
     return found
 
 
-@steady
+@steady_on_host
 def _locate(space: Space, model: Model, y: Any) -> tuple[Point, dict[str, Any]]:
     """A model's coordinates, and each chain's times at some rows, in the unit of its rates."""
     x = space.point(model)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mdjax._arrays import replace, steady
+from mdjax._arrays import replace, steady_on_host
 from mdjax.objective.coordinates import Space
 from mdjax.objective.prior import Prior, quantities, rule_of
 from mdjax.optimisers.loop import Run
@@ -87,7 +87,7 @@ def restarted(run: Run, problem: Any, x: Any = None) -> Run:
     return Run(algorithm, problem, run.x if x is None else x, run.tol, run.lean)
 
 
-@steady
+@steady_on_host
 def _quantities(space: Space, x: Any) -> tuple[Any, Any]:
     def flat(x: Any) -> Any:
         z = ravel_pytree(quantities(space, space.values(x)))[0]

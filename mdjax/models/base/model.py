@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from mdjax._arrays import argument, as_float, compiled, plain_methods, replace
+from mdjax._arrays import as_float, compiled, numbers, plain_methods, replace
 from mdjax._precision import make_precise
 from mdjax.functional.law import Law
 from mdjax.linalg.events import Events
@@ -288,27 +288,27 @@ class Distribution(Model):
 
     def log_prob(self, y: ArrayLike) -> Array:
         """The log-density, or the log-mass of a count or an atom; ``-inf`` outside the support."""
-        return _evaluate(self, "log_prob", argument("y", y), False)
+        return _evaluate(self, "log_prob", y, False)
 
     def prob(self, y: ArrayLike) -> Array:
         """The density, or the mass of a count or an atom."""
-        return _evaluate(self, "log_prob", argument("y", y), True)
+        return _evaluate(self, "log_prob", y, True)
 
     def cdf(self, y: ArrayLike) -> Array:
         """``P(Y <= y)``, in every variable at once."""
-        return _evaluate(self, "log_below", argument("y", y), True)
+        return _evaluate(self, "log_below", y, True)
 
     def log_cdf(self, y: ArrayLike) -> Array:
         """``log P(Y <= y)``, accurate where the probability itself underflows."""
-        return _evaluate(self, "log_cdf", argument("y", y), False)
+        return _evaluate(self, "log_cdf", y, False)
 
     def survival(self, y: ArrayLike) -> Array:
         """``P(Y > y)``, in every variable at once."""
-        return _evaluate(self, "log_above", argument("y", y), True)
+        return _evaluate(self, "log_above", y, True)
 
     def log_survival(self, y: ArrayLike) -> Array:
         """``log P(Y > y)``, accurate where the probability itself underflows."""
-        return _evaluate(self, "log_survival", argument("y", y), False)
+        return _evaluate(self, "log_survival", y, False)
 
     def sample(self, key: Any, shape: int | tuple[int, ...] = ()) -> Array:
         """Exact draws, of shape ``shape``, then the batch axes, then the variables if several.
@@ -328,12 +328,13 @@ def _law_of(model: Distribution) -> Law:
     return model._law()
 
 
-def _evaluate(model: Distribution, method: str, y: Array, exponentiate: bool) -> Array:
+def _evaluate(model: Distribution, method: str, y: Any, exponentiate: bool) -> Array:
+    y = y if isinstance(y, jax.Array) else numbers("y", y)
     function = partial(_method, method, exponentiate)
     return with_spare_rows(function, model, y) if model._scalar else function(model, y)
 
 
 @compiled
 def _method(method: str, exponentiate: bool, model: Distribution, y: Array) -> Array:
-    result = getattr(model._law(), method)(y)
+    result = getattr(model._law(), method)(as_float(y))
     return jnp.exp(result) if exponentiate else result
