@@ -12,7 +12,7 @@ import numpy as np
 from mdjax._arrays import replace
 from mdjax.linalg.layout import CHUNK, accelerated
 from mdjax.objective.prior import Prior
-from mdjax.objective.problem import Problem
+from mdjax.objective.problem import LEAST_CHUNK, Problem
 from mdjax.parameters.description import Numbers
 
 _WIDTHS = (4, 8, 12, 16, 24, 32, 48, 64)
@@ -29,14 +29,15 @@ def widened(problem: Problem) -> Widened:
     """The problem with spare covariates, unless it is better left as it is."""
     space, data, penalty = problem.space, problem.data, problem.penalty
     count = 0 if data.covariates is None else data.covariates.shape[1]
-    # With many rows, the spare columns would cost more than a compilation.
+    # The more rows there are, the more the spare columns slow each step.
     if not 0 < count <= _WIDTHS[-1] or len(data.y) > CHUNK or accelerated():
         return Widened(problem, None)
     # A user's own penalty or gate must see the covariates as they were given.
     layers: list[Any] = space.template._layers()
     if problem.mesh is not None or callable(penalty) or not all(map(_takes_spares, layers)):
         return Widened(problem, None)
-    extra = next(width for width in _WIDTHS if width >= count) - count
+    width = next(width for width in _WIDTHS if width >= count)
+    extra = width - count if len(data.y) <= LEAST_CHUNK else count % 2
 
     def pad(x: Any, value: int = 0) -> Any:
         if x is None:
