@@ -47,8 +47,14 @@ def checks(monkeypatch):
     return found
 
 
+@pytest.fixture
+def compiled_loop(checks):
+    """A fit of all of a few rows just now, since programs may be dropped between tests."""
+    md.fit(START, FEW, starts=2, compress=False)
+
+
 @pytest.mark.parametrize("n", [1000, 9000])
-def test_more_rows_compile_nothing_more(exact, checks, n):
+def test_more_rows_compile_nothing_more(exact, checks, compiled_loop, n):
     y = two_modes(n)
     with compilations() as events:
         result = md.fit(START, y, starts=8)
@@ -133,7 +139,7 @@ def test_points_that_lie_are_found_out(exact, checks, coarse, monkeypatch, round
 
 
 def test_a_search_begins_on_few_points_and_takes_more_with_the_same_program(
-    exact, checks, monkeypatch
+    checks, compiled_loop, monkeypatch
 ):
     monkeypatch.setattr(compressed, "_allowed", lambda run: 0.0 if len(checks) < 1 else 1e-5)
     y = two_modes(5000)
