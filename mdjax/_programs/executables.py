@@ -45,7 +45,12 @@ def _dumps(executable: Any) -> bytes | None:
             content = pickle.dumps(serialize_executable.serialize(executable))
     except Exception:  # JAX cannot serialise every program, and does not list the errors
         return None
-    return None if b"xla_ffi_python" in content else content
+    return content if is_portable(content) else None
+
+
+def is_portable(content: bytes) -> bool:
+    """Whether a pickle is free of calls of Python, and of key types, which must not be copied."""
+    return b"xla_ffi_python" not in content and b"PRNGImpl" not in content
 
 
 def loads(content: bytes) -> Any:

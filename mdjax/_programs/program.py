@@ -139,7 +139,8 @@ class Program:
         """Store both, if the form of the result comes back from a pickle as it was."""
         if self.name is not None and (content := pickled((result, script))) is not None:
             with suppress(Exception):
-                if pickle.loads(content)[0] == result and is_unchanged():
+                whole = executables.is_portable(content) and pickle.loads(content)[0] == result
+                if whole and is_unchanged():
                     folder.write(f"{self.name}.script", content)
 
     def _limit(self, script: Script) -> float:

@@ -159,3 +159,12 @@ def test_intervals_of_functions_that_differ_only_inside_a_call_of_the_library():
                 np.testing.assert_allclose(result.interval(function).estimate, expected, rtol=1e-6)
             assert not later or not {"_method", "_with_change"} & set(names)
     np.testing.assert_allclose(shared(result.model), np.exp(-1), rtol=1e-6)
+
+
+def test_draws_leave_jaxs_own_keys_usable(own_folder):
+    for _ in range(2):
+        calls._programs.clear()
+        key = jax.random.key(0)
+        assert md.PH([1.0], [[-1.0]]).sample(key, 3).min() > 0
+        assert jax.jit(lambda key: jax.random.poisson(key, 1e-9))(key) == 0
+    assert not list(own_folder.glob("*.xla"))
