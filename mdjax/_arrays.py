@@ -62,7 +62,7 @@ def steady_on_host(function: Function) -> Function:
 
 
 def always_compiled(function: Function) -> Function:
-    """`compiled`, for a loop that NumPy would be too slow for."""
+    """`compiled`, but never run in NumPy: for a long loop, or where only shapes are read."""
     return compiled(function, "compiled")
 
 

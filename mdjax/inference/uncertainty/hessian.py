@@ -1,7 +1,6 @@
 """The Hessian of a fit's objective, in the coordinates that are off the boundary.
 
-It is made of central differences of the exact gradient, which the fit's own loop computes. They
-are right to about nine digits.
+It is made of central differences of the exact gradient, which the fit's own loop computes.
 """
 
 from typing import Any, NamedTuple
@@ -37,7 +36,7 @@ class Curvature(NamedTuple):
 def curvature(parts: list[tuple[int, Problem]], x: np.ndarray) -> Curvature | None:
     """The gradient and minus the Hessian of a sum of problems, or ``None`` if not finite."""
     problem, multiples = parts[0][1], [k for k, _ in parts]
-    # A user's penalty may have corners, as a lasso has, which differences would take for bends.
+    # A user's penalty may have kinks, as a lasso has, which differences would take for curvature.
     if own := callable(problem.penalty):
         parts = [(k, replace(part, penalty=None)) for k, part in parts]
     each = [evaluator(Run(quasi_newton(x), part, x, 0)) for _, part in parts]
@@ -51,7 +50,7 @@ def curvature(parts: list[tuple[int, Problem]], x: np.ndarray) -> Curvature | No
     index, weight = _interior(problem, x, found), float(problem.weight)
 
     def change(coordinate: int, step: float) -> np.ndarray:
-        """Of the gradient, along a coordinate."""
+        """A column of the Hessian, from one side if the other has no finite value."""
         sides = []
         for sign in (1, -1):
             point = x + sign * step * (np.arange(len(x)) == coordinate)
@@ -78,7 +77,7 @@ def curvature(parts: list[tuple[int, Problem]], x: np.ndarray) -> Curvature | No
 
 @steady
 def _penalty_near(space: Space, penalty: Any, x: Any) -> tuple[Any, Any]:
-    """Its gradient and Hessian."""
+    """The gradient and the Hessian of a penalty."""
     slope = jax.grad(lambda x: penalty(space.as_given(space.model(x))) + 0.0)
     return slope(x), jax.jacfwd(slope)(x)
 
